@@ -1,0 +1,1 @@
+"""Coefficients and signals as plain data, and where their values come from."""

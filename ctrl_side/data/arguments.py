@@ -1,0 +1,132 @@
+"""Turn what users pass into checked arrays that the package owns."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DescriptorError, listing
+from ..linalg.matrices import Array, Matrix, dense
+
+Shape = tuple[int | None, int | None]
+
+
+def as_numbers(value: Any, name: str, allow_nan: bool = False) -> Matrix:
+    """A float or complex copy. Sparse input stays sparse."""
+    if sparse.issparse(value) and value.ndim == 2:
+        result = sparse.csr_array(value.astype(_floating(value.dtype)), copy=True)
+        result.sum_duplicates()
+        result.eliminate_zeros()
+        if not np.isfinite(result.data).all():
+            entries = result.tocoo()
+            bad = np.flatnonzero(~np.isfinite(entries.data))[0]
+            raise _not_finite(name, entries.data[bad], (entries.row[bad], entries.col[bad]))
+        return result
+    if np.ma.is_masked(value):
+        raise DescriptorError(f"{name} has masked entries; expected a number in every place.")
+    try:
+        if isinstance(value, list | tuple):
+            value = [dense(item) for item in value]
+        result = np.asarray(dense(value))
+        if value is None or result.dtype.kind not in "biufcO":
+            raise TypeError
+        if result.dtype.kind == "O":
+            result = np.array([complex(item) for item in result.flat]).reshape(result.shape)
+            result = result if result.imag.any() else result.real
+        result = result.astype(_floating(result.dtype), order="C")
+    except (TypeError, ValueError):
+        raise DescriptorError(
+            f"{name} must be a number or a rectangular array of numbers; "
+            f"got a {type(value).__name__} that is neither."
+        ) from None
+    bad = np.isinf(result) if allow_nan else ~np.isfinite(result)
+    if bad.any():
+        where = tuple(np.argwhere(bad)[0]) if result.ndim else ()
+        raise _not_finite(name, result[where], where)
+    return result
+
+
+def _floating(dtype: np.dtype) -> type:
+    return complex if dtype.kind == "c" else float
+
+
+def _not_finite(name: str, value: Any, where: tuple[Any, ...]) -> DescriptorError:
+    place = f" at index {tuple(int(index) for index in where)}" if where else ""
+    kind = "NaN" if np.isnan(value) else "infinity"
+    return DescriptorError(f"{name} holds {kind}{place}; expected finite numbers.")
+
+
+def as_matrix(value: Any, name: str, shape: Shape = (None, None)) -> Matrix:
+    """A matrix of the given shape, in which None is any size."""
+    return shaped(as_numbers(value, name), name, shape)
+
+
+def shaped(array: Matrix, name: str, shape: Shape) -> Matrix:
+    """Read a scalar as 1 × 1, a scalar zero as any size, and a vector as the shape suggests."""
+    rows, columns = shape
+    if array.ndim == 0:
+        array = array.reshape(1, 1) if array else np.zeros([1 if n is None else n for n in shape])
+    elif array.ndim == 1:
+        as_column = rows not in (None, 1) and columns in (None, 1)
+        if array.size == 0:
+            array = array.reshape(rows or 0, columns or 0) if not (rows and columns) else array
+        else:
+            array = array.reshape((-1, 1) if as_column else (1, -1))
+    elif array.shape == (0, 0) and not (rows and columns):
+        array = np.zeros((rows or 0, columns or 0))
+    if array.ndim != 2 or any(n not in (None, got) for n, got in zip(shape, array.shape)):  # noqa: B905
+        expected = ", ".join("any" if size is None else str(size) for size in shape)
+        raise DescriptorError(f"{name} has shape {array.shape}; expected shape ({expected}).")
+    return array
+
+
+def as_columns(value: Any, name: str, size: int, allow_nan: bool = False) -> Array:
+    """A vector, or one vector per column, as (size, columns). A scalar fills the vector."""
+    array = dense(as_numbers(value, name, allow_nan))
+    if array.ndim == 0:
+        return np.full((size, 1), array)
+    if array.shape in ((size,), (1, size)):
+        return array.reshape(size, 1)
+    if array.ndim != 2 or array.shape[0] != size or array.shape[1] == 0:
+        hint = " Transpose it." if array.ndim == 2 and array.shape[1] == size else ""
+        raise DescriptorError(
+            f"{name} has shape {array.shape}; expected {size} entries, or {size} rows.{hint}"
+        )
+    return array
+
+
+def as_integer(value: Any, name: str, least: int | None = None) -> int:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if not whole or isinstance(value, bool) or (least is not None and value < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise DescriptorError(f"{name} must be an integer{bound}; got {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, expected: str = "a positive number") -> float:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise DescriptorError(f"{name} must be {expected}; got {value!r}.")
+    return float(value)
+
+
+def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise DescriptorError(
+            f"{name} must be one of {listing(map(repr, choices))}; got {value!r}."
+        )
+    return value
+
+
+def require_real(purpose: str, *matrices: Matrix) -> None:
+    """Refuse complex data where python-control or Slycot would drop the imaginary part."""
+    if any(np.iscomplexobj(matrix) for matrix in matrices):
+        raise DescriptorError(
+            f"{purpose} needs real coefficients, because python-control and Slycot are "
+            "real-only. Write the real and imaginary parts as separate unknowns."
+        )

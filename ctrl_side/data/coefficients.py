@@ -1,0 +1,165 @@
+"""A matrix given as a constant, a stack or a function, and four of them as a source."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DescriptorError, MissingStepsError
+from ..linalg.limits import require_memory
+from ..linalg.matrices import Array, Matrix, dense
+from .arguments import Shape, as_matrix, as_numbers, shaped
+from .equations import Equations, Source, SparseEquations, stack_slice
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Calls a user's function of the step n, or of the time n * dt if `dt` is set."""
+
+    name: str
+    function: Callable[[Any], Any]
+    dt: float | None = None
+
+    def sample(self, first: int, count: int, check: Callable[[Any, str], Array]) -> Array:
+        """The checked values with time first. A failure ends the data at its step."""
+        values = []
+        for step in range(first, first + count):
+            argument = step if self.dt is None else step * self.dt
+            time = "" if self.dt is None else f" (t = {argument:g})"
+            where, missing = f"{self.name} at n = {step}{time}", first + count - step
+            try:
+                value = self.function(argument)
+            except Exception as error:
+                message = f"{where} raised {type(error).__name__}: {error}"
+                raise MissingStepsError(message, missing) from error
+            try:
+                values.append(check(value, where))
+            except DescriptorError as error:
+                raise MissingStepsError(str(error), missing) from None
+        return np.array(values)
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    name: str
+    value: Matrix | Sampler  # a matrix, a stack from step `start`, or a function
+    shape: tuple[int, int]
+    start: int = 0
+
+    @classmethod
+    def parse(
+        cls, value: Any, name: str, shape: Shape, start: int, dt: float | None = None
+    ) -> "Coefficient":
+        def check(item: Any, where: str) -> Array:
+            return dense(as_matrix(item, where, shape))
+
+        if callable(value):
+            sampler = Sampler(name, value, dt)
+            return cls(name, sampler, sampler.sample(start, 1, check).shape[1:], start)
+        array = as_numbers(value, name)
+        if array.ndim != 3:
+            array = shaped(array, name, shape)
+        elif len(array) == 0:
+            raise DescriptorError(f"{name} is an empty stack; expected at least one step.")
+        else:
+            shaped(array[0], f"{name} is a stack with time first, and each of its matrices", shape)
+        return cls(name, array, array.shape[-2:], start)
+
+    @property
+    def constant(self) -> bool:
+        return not isinstance(self.value, Sampler) and self.value.ndim == 2
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(sparse.issparse(self.value))
+
+    @property
+    def end(self) -> int | None:
+        if isinstance(self.value, Sampler) or self.constant:
+            return None
+        return self.start + len(self.value)
+
+    def window(self, first: int, count: int) -> Array:
+        """A dense stack, of length one if constant."""
+        require_memory(
+            16 * (1 if self.constant else count) * self.shape[0] * self.shape[1],
+            f"{self.name} as a dense stack",
+            "Time-varying coefficients are dense: use fewer steps at a time or a smaller model.",
+        )
+        if isinstance(self.value, Sampler):
+            return self.value.sample(first, count, self._check)
+        if self.constant:
+            return dense(self.value)[None]
+        return self.value[stack_slice(self.name, self.start, len(self.value), first, count)]
+
+    def _check(self, item: Any, where: str) -> Array:
+        return dense(as_matrix(item, where, self.shape))
+
+
+def earliest_end(*ends: int | None) -> int | None:
+    return min((end for end in ends if end is not None), default=None)
+
+
+def windows(coefficients: tuple[Coefficient, ...], first: int, count: int) -> tuple[Array, ...]:
+    """The stack of each. The shortest is read first, so that an error gives the full shortfall."""
+    stacks = {}
+    for index in np.argsort([np.inf if c.end is None else c.end for c in coefficients]):
+        stacks[index] = coefficients[index].window(first, count)
+    return tuple(stacks[index] for index in sorted(stacks))
+
+
+@dataclass(frozen=True)
+class GivenSource:
+    """A, B, C and D as the user gave them."""
+
+    coefficients: tuple[Coefficient, ...]
+    constant: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return *self.coefficients[0].shape, self.coefficients[3].shape[1]
+
+    @property
+    def end(self) -> int | None:
+        return earliest_end(*(coefficient.end for coefficient in self.coefficients))
+
+    def window(self, first: int, count: int) -> Equations:
+        return Equations.broadcast(windows(self.coefficients, first, count), False, first)
+
+
+def parse_alike(
+    values: dict[str, Any], start: int, dt: float | None = None
+) -> tuple[Coefficient, ...]:
+    """Coefficients of one shape. A scalar zero takes the shape of the others."""
+    parsed: dict[str, Coefficient] = {}
+    shape: Shape = (None, None)
+    for name in sorted(values, key=lambda name: np.isscalar(values[name])):
+        parsed[name] = Coefficient.parse(values[name], name, shape, start, dt)
+        shape = parsed[name].shape
+    if 0 in shape:
+        raise DescriptorError(
+            f"{', '.join(values)} have shape {shape}; expected at least one row and one column."
+        )
+    return tuple(parsed[name] for name in values)
+
+
+def source_of(A: Any, B: Any, C: Any, D: Any, start: int) -> Source:
+    """The plainest source that holds the user's coefficients."""
+    if any(map(sparse.issparse, (A, B, C))):
+        shape = next(value.shape for value in (A, B, C) if sparse.issparse(value))
+        A, B, C = (sparse_if_zero(value, shape) for value in (A, B, C))
+    leading = parse_alike({"A": A, "B": B, "C": C}, start)
+    rows = leading[0].shape[0]
+    inputs = Coefficient.parse(np.zeros((rows, 0)) if D is None else D, "D", (rows, None), start)
+    given = GivenSource((*leading, inputs))
+    if not all(coefficient.constant for coefficient in given.coefficients):
+        return given
+    if any(coefficient.is_sparse for coefficient in leading):
+        return SparseEquations(*(sparse.csr_array(c.value) for c in given.coefficients))
+    return Equations.broadcast(windows(given.coefficients, start, 1), True, 0)
+
+
+def sparse_if_zero(value: Any, shape: tuple[int, int]) -> Any:
+    return sparse.csr_array(shape) if np.isscalar(value) and value == 0 else value

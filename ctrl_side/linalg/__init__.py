@@ -1,0 +1,1 @@
+"""Scaling, rank decisions and linear solvers."""

@@ -1,0 +1,48 @@
+"""What the pattern of nonzero entries alone says about a matrix."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .matrices import Array, Matrix
+
+
+def components(pattern: Array) -> tuple[Array, Array]:
+    """Labels for rows and for columns, equal where a chain of nonzero entries joins them."""
+    height, width = pattern.shape
+    rows, columns = np.nonzero(pattern)
+    starts = np.searchsorted(rows, np.arange(height + width + 1))
+    graph = sparse.csr_array(
+        (np.ones(len(rows)), columns + height, starts), shape=(height + width,) * 2
+    )
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    return labels[:height], labels[height:]
+
+
+def matching(pattern: Matrix) -> Array:
+    """For each row its column in a maximum matching, or -1."""
+    if 0 in pattern.shape:
+        return np.full(pattern.shape[0], -1)
+    return csgraph.maximum_bipartite_matching(sparse.csr_array(pattern), perm_type="column")
+
+
+def overdetermined_part(pattern: Matrix) -> tuple[Array, Array]:
+    """Masks of the rows that outnumber the columns they touch, and of those columns.
+
+    This is the overdetermined block of the Dulmage-Mendelsohn decomposition.
+    """
+    height, width = pattern.shape
+    pattern = sparse.csr_array(pattern)
+    partner = matching(pattern)
+    rows, columns = np.zeros(height + 1, bool), np.zeros(width, bool)
+    unmatched = np.flatnonzero(partner < 0)
+    if len(unmatched):
+        # Walk from a row, through a column, to that column's matched row. The last node is a root.
+        owner = np.full(width, height)
+        owner[partner[partner >= 0]] = np.flatnonzero(partner >= 0)
+        targets = np.concatenate([owner[pattern.indices], unmatched])
+        starts = np.append(pattern.indptr, len(targets))
+        graph = sparse.csr_array((np.ones(len(targets)), targets, starts), shape=(height + 1,) * 2)
+        rows[csgraph.breadth_first_order(graph, height, return_predecessors=False)] = True
+        columns[pattern.indices[np.repeat(rows[:height], np.diff(pattern.indptr))]] = True
+    return rows[:height], columns

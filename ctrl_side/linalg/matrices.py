@@ -1,0 +1,103 @@
+"""Small operations that dense and sparse matrices share."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # an Array or a scipy.sparse array; SciPy ships no type for the latter
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def adjoint(matrices: Array) -> Array:
+    """Conjugate transpose of each matrix in a stack."""
+    return np.swapaxes(matrices, -1, -2).conj()
+
+
+def dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def largest(matrix: Matrix, axis: int | tuple[int, ...] | None = None) -> Array:
+    """Largest modulus along an axis, and zero where there are no entries."""
+    if not sparse.issparse(matrix):
+        return np.abs(matrix).max(axis=axis, initial=0.0)
+    entries = matrix.tocoo()
+    if axis is None:
+        return np.abs(entries.data).max(initial=0.0)
+    result = np.zeros(matrix.shape[0 if axis == 1 else 1])
+    np.maximum.at(result, entries.row if axis == 1 else entries.col, np.abs(entries.data))
+    return result
+
+
+def identity(size: int, as_sparse: bool) -> Matrix:
+    return sparse.eye_array(size, format="csr") if as_sparse else np.eye(size)
+
+
+def zeros(rows: int, columns: int, as_sparse: bool) -> Matrix:
+    return sparse.csr_array((rows, columns)) if as_sparse else np.zeros((rows, columns))
+
+
+def assemble(blocks: Sequence[Sequence[Matrix]], as_sparse: bool) -> Matrix:
+    """A block matrix. None is a zero block, whose size the other blocks imply."""
+    if as_sparse:
+        rows = [[None if b is None else sparse.csr_array(b) for b in row] for row in blocks]
+        return sparse.csr_array(sparse.block_array(rows))
+    heights = [next(b.shape[-2] for b in row if b is not None) for row in blocks]
+    widths = [next(b.shape[-1] for b in col if b is not None) for col in zip(*blocks, strict=True)]
+    given = [dense(b) for row in blocks for b in row if b is not None]
+    leading = max(b.shape[:-2] for b in given)
+    result = np.zeros((*leading, sum(heights), sum(widths)), np.result_type(float, *given))
+    top = 0
+    for row, height in zip(blocks, heights, strict=True):
+        left = 0
+        for block, width in zip(row, widths, strict=True):
+            if block is not None:
+                result[..., top : top + height, left : left + width] = dense(block)
+            left += width
+        top += height
+    return result
+
+
+def rescaled(matrix: Matrix, rows: Array | float, columns: Array | float) -> Matrix:
+    """diag(rows) @ matrix @ diag(columns)."""
+    if not sparse.issparse(matrix):
+        return matrix * np.asarray(rows)[..., None] * columns
+    result = sparse.csr_array(matrix, copy=True)
+    row_factors = np.repeat(np.broadcast_to(rows, result.shape[0]), np.diff(result.indptr))
+    column_factors = np.broadcast_to(columns, result.shape[1])[result.indices]
+    result.data = result.data * row_factors * column_factors
+    return result
+
+
+def apply(matrix: Matrix, signal: Array) -> Array:
+    """Multiply a signal (channel, trace, time) by one matrix, or by a stack with time first."""
+    if matrix.ndim == 3:
+        if len(matrix) != 1:
+            return np.einsum("nij,jkn->ikn", matrix, signal)
+        matrix = matrix[0]
+    channels, traces, samples = signal.shape
+    product = matrix @ signal.reshape(channels, traces * samples)
+    return product.reshape(matrix.shape[0], traces, samples)
+
+
+def polar_factor(matrix: Array) -> Array:
+    """The matrix with orthonormal rows or columns that is nearest to the given one."""
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    return left @ right
+
+
+def kernel(full_row_rank: Array) -> Array:
+    """Orthonormal basis, in columns, of the kernel of independent rows."""
+    basis = np.linalg.qr(adjoint(full_row_rank), mode="complete")[0]
+    return basis[..., full_row_rank.shape[-2] :]
+
+
+def probe(*shape: int) -> Array:
+    """Generic numbers for sounding out a linear map, the same on every call."""
+    generator = np.random.default_rng(0)
+    return generator.uniform(0.5, 1.5, shape) * generator.choice([-1.0, 1.0], shape)

@@ -1,0 +1,125 @@
+"""Equilibration by powers of two, so that no rank depends on the user's units.
+
+A least-squares fit to the logarithms of the entries removes units exactly, but rounding noise
+in place of zeros throws it. Max-norm (Ruiz) scaling ignores noise, but has many fixed points
+and can stop at one that hides a real entry. So we fit, finish with max-norm scaling, and fit
+again with less weight on the entries that stayed tiny.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from .matrices import Array, Matrix, largest
+
+_NOISE_BITS = 48  # this far below both its row and its column, an entry is probably rounding
+_EVEN_BITS = 10  # no refit is needed once every entry is this near to one
+_INPUT_WEIGHT = 1e-2  # inputs settle only what the unknowns leave open
+_REFITS = 3
+_RUIZ_SWEEPS = 30
+
+
+def reciprocal_power_of_two(sizes: Array) -> Array:
+    """The power of two nearest to 1/size, and one for a size of zero."""
+    exponents = np.log2(np.where(sizes > 0, sizes, 1.0))
+    return np.exp2(-np.clip(np.round(exponents), -1000, 1000))
+
+
+def equilibrate(sizes: Array, input_sizes: Array | None = None) -> tuple[Array, Array]:
+    """Row and column factors for a matrix of moduli.
+
+    `input_sizes` are further columns. They tie together parts that share nothing but an input.
+    """
+    width = sizes.shape[1]
+    if input_sizes is not None:
+        sizes = np.hstack([sizes, input_sizes])
+    present = sizes > 0
+    if not present[:, :width].any():
+        return np.ones(len(sizes)), np.ones(width)
+    logs = np.log2(sizes, out=np.full(sizes.shape, -np.inf), where=present)
+    peers = np.minimum(logs[:, :width].max(axis=1)[:, None], logs.max(axis=0))
+    suspect = present & (logs < peers - _NOISE_BITS)
+    importance = np.where(np.arange(sizes.shape[1]) < width, 1.0, _INPUT_WEIGHT)
+    finite = np.where(present, logs, 0.0)
+    trusted = present & ~suspect
+    weights = trusted * importance
+    for _ in range(_REFITS + 1):
+        rows, columns = _max_norm(logs[:, :width], *_fit(finite, weights, width))
+        scaled = logs + rows[:, None]
+        scaled -= np.concatenate([-columns, _top(scaled[:, width:], 0)])
+        if scaled.min(where=trusted, initial=0.0) > -_EVEN_BITS:
+            break
+        believed = trusted | (scaled > -_NOISE_BITS / 2)
+        weights = believed * importance / (1 + (np.where(present, scaled, 0.0) / 8) ** 2) ** 2
+    return np.exp2(np.round(rows)), np.exp2(np.round(columns))
+
+
+def _fit(logs: Array, weights: Array, width: int) -> tuple[Array, Array]:
+    """Exponents r and c that minimise the weighted squares of log|entry| + r + c."""
+    weighted = weights * logs
+    row_sums, column_sums = weighted.sum(axis=1), weighted.sum(axis=0)
+    plausible = np.ptp(logs[weights > 0]) + _NOISE_BITS
+    # Along a long one-way chain an exact fit compounds every ratio, and overflows in the end.
+    for pull_to_given_units in (1e-7, 1e-3, 1e-1):
+        row_weights = weights.sum(axis=1) + pull_to_given_units
+        shares = weights / row_weights[:, None]
+        normal = np.diag(weights.sum(axis=0) + pull_to_given_units) - weights.T @ shares
+        columns = np.linalg.solve(normal, shares.T @ row_sums - column_sums)
+        if np.ptp(columns[:width]) <= plausible:
+            break
+    return -(row_sums + weights @ columns) / row_weights, columns[:width]
+
+
+def _top(logs: Array, axis: int) -> Array:
+    top = logs.max(axis=axis)
+    return np.where(top > -np.inf, top, 0.0)
+
+
+def _max_norm(logs: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    for _ in range(_RUIZ_SWEEPS):
+        scaled = logs + rows[:, None] + columns
+        row_tops, column_tops = _top(scaled, 1), _top(scaled, 0)
+        rows, columns = rows - row_tops / 2, columns - column_tops / 2
+        if max(largest(row_tops), largest(column_tops)) < 0.5:
+            break
+    return rows, columns
+
+
+def equilibrate_sparse(sizes: Matrix) -> tuple[Array, Array]:
+    """The same for a sparse matrix, with a few local sweeps in place of the exact fit."""
+    entries = sparse.coo_array(sizes)
+    entries.eliminate_zeros()
+    logs, indices = np.log2(entries.data), (entries.row, entries.col)
+    exponents = [np.zeros(size) for size in sizes.shape]
+
+    def tops(values: Array, side: int) -> Array:
+        top = np.full(sizes.shape[side], -np.inf)
+        np.maximum.at(top, indices[side], values)
+        return np.where(top > -np.inf, top, 0.0)
+
+    def scaled() -> Array:
+        return logs + exponents[0][indices[0]] + exponents[1][indices[1]]
+
+    trusted = logs >= np.minimum(*(tops(logs, s)[indices[s]] for s in (0, 1))) - _NOISE_BITS
+    counts = [np.maximum(np.bincount(indices[s], trusted, sizes.shape[s]), 1) for s in (0, 1)]
+    for side in (0, 1) * 4:
+        sums = np.bincount(indices[side], scaled() * trusted, sizes.shape[side])
+        exponents[side] -= sums / counts[side]
+    for _ in range(_RUIZ_SWEEPS):
+        values = scaled()
+        excess = [tops(values, side) for side in (0, 1)]
+        exponents = [exponent - top / 2 for exponent, top in zip(exponents, excess, strict=True)]
+        if max(largest(top) for top in excess) < 0.5:
+            break
+    return np.exp2(np.round(exponents[0])), np.exp2(np.round(exponents[1]))
+
+
+def row_factors_over_time(sizes: Array) -> Array:
+    """Factors that bring each row's size (step, row) to one.
+
+    A row that dips to rounding level at one step, as sin(πn) does, has vanished there.
+    """
+    if len(sizes) > 1:
+        padded = np.pad(sizes, ((1, 1), (0, 0)), mode="reflect")
+        neighbours = np.maximum(padded[:-2], padded[2:])
+        sizes = np.where(sizes < 2.0 ** (4 - _NOISE_BITS) * neighbours, neighbours, sizes)
+    return reciprocal_power_of_two(sizes)

@@ -1,0 +1,1 @@
+"""Realizations, poles, zeros and interconnections of constant systems."""

@@ -1,0 +1,1 @@
+"""Condensed forms, reductions, and the verdicts that follow from them."""
