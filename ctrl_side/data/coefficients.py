@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..errors import DescriptorError, MissingStepsError
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, Matrix, dense
+from ..linalg.matrices import Array, Matrix, dense, largest
 from .arguments import Shape, as_matrix, as_numbers, shaped
 from .equations import Equations, Source, SparseEquations, stack_slice
 
@@ -67,9 +67,18 @@ class Coefficient:
             shaped(array[0], f"{name} is a stack with time first, and each of its matrices", shape)
         return cls(name, array, array.shape[-2:], start)
 
+    @classmethod
+    def of(cls, name: str, array: Matrix, start: int = 0) -> "Coefficient":
+        """A matrix or stack that the package made, and so need not check."""
+        return cls(name, array, array.shape[-2:], start)
+
     @property
     def constant(self) -> bool:
         return not isinstance(self.value, Sampler) and self.value.ndim == 2
+
+    @property
+    def is_zero(self) -> bool:
+        return self.constant and not largest(self.value)
 
     @property
     def is_sparse(self) -> bool:
@@ -80,6 +89,14 @@ class Coefficient:
         if isinstance(self.value, Sampler) or self.constant:
             return None
         return self.start + len(self.value)
+
+    def matrix(self, as_sparse: bool) -> Matrix:
+        """The value of a constant coefficient."""
+        return sparse.csr_array(self.value) if as_sparse else self.window(0, 1)[0]
+
+    def over(self, first: int, count: int) -> Matrix:
+        """What `apply` takes: a constant as it is stored, or else the stack."""
+        return self.value if self.constant else self.window(first, count)
 
     def window(self, first: int, count: int) -> Array:
         """A dense stack, of length one if constant."""

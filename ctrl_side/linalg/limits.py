@@ -7,6 +7,9 @@ from ..errors import TooLargeError
 DENSE_LIMIT = 3000
 """Sparse systems with up to this many equations and unknowns may be made dense."""
 
+SMALL = 64
+"""Up to this size dense matrices are the faster ones, so sparse input is made dense."""
+
 _ALWAYS_FITS = 2**27
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import qr
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a scipy.sparse array; SciPy ships no type for the latter
@@ -83,6 +84,28 @@ def apply(matrix: Matrix, signal: Array) -> Array:
     channels, traces, samples = signal.shape
     product = matrix @ signal.reshape(channels, traces * samples)
     return product.reshape(matrix.shape[0], traces, samples)
+
+
+def apply_shifted(operators: Sequence[Matrix], signal: Array, count: int) -> Array:
+    """Σ_k operators[k] @ signal(n+k), for the first `count` steps n."""
+    total = apply(operators[0], signal[..., :count])
+    for shift, operator in enumerate(operators[1:], 1):
+        total = total + apply(operator, signal[..., shift : shift + count])
+    return total
+
+
+def held(array: Array, length: int, axis: int = 0) -> Array:
+    """Cut to a length, or extend to it by repeating the last entry."""
+    if array.shape[axis] == length:
+        return array
+    return np.take(array, np.minimum(np.arange(length), array.shape[axis] - 1), axis=axis)
+
+
+def pivots(columns: Array) -> Array:
+    """The rows on which independent columns are most independent."""
+    if columns.shape[1] == 0:
+        return np.zeros(0, int)
+    return np.sort(qr(adjoint(columns), mode="r", pivoting=True)[1][: columns.shape[1]])
 
 
 def polar_factor(matrix: Array) -> Array:

@@ -1,0 +1,166 @@
+"""The continuous model M x'' + G x' + K x = B u + force(t) behind a converted system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg.matrices import Array, Matrix, adjoint, assemble, identity, largest, rescaled
+from ..linalg.rank import Judge, without_noise
+from ..linalg.scaling import equilibrate, reciprocal_power_of_two
+from .coefficients import Coefficient, earliest_end, windows
+from .equations import Equations
+from .signals import Signal
+
+# The weights of x(n+2), x(n+1) and x(n) in h x'.
+VELOCITY_WEIGHTS = {
+    "central": (0.5, 0.0, -0.5),
+    "forward": (1.0, -1.0, 0.0),
+    "backward": (0.0, 1.0, -1.0),
+    "newmark": (0.5, 0.0, -0.5),
+}
+
+
+@dataclass(frozen=True)
+class Mechanics:
+    """With constraints, x = (q, λ). Samples are indexed by the step of their time."""
+
+    coefficients: tuple[Coefficient, ...]  # M, G, K, B, H and Bh
+    load: Signal | None  # force on top of offset
+    dt: float
+    method: str
+    tol: float
+    gains: tuple[Coefficient, Coefficient] | None = None  # F1 and F0 of a closed loop
+
+    @property
+    def coordinates(self) -> int:
+        return self.coefficients[0].shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        constraints = self.coefficients[4].shape[0]
+        rows, p = self.coefficients[3].shape
+        return rows + constraints, self.coordinates + constraints, p
+
+    @cached_property
+    def constant(self) -> bool:
+        return all(c.constant for c in self.coefficients)
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return self.constant and any(c.is_sparse for c in self.coefficients[:3])
+
+    @property
+    def end(self) -> int | None:
+        end = earliest_end(*(c.end for c in self.coefficients))
+        return None if end is None else end - 1
+
+    def at(self, step: int) -> tuple[Matrix, ...]:
+        """M, G, K and B on all of x."""
+        if self.constant:
+            return self._constant_matrices
+        return tuple(stack[0] for stack in self._stacks(step, 1))
+
+    def window(self, first: int, count: int) -> Equations:
+        """The difference equations. Number n is centred at step n+1."""
+        return Equations.broadcast(self.discretized(*self._stacks(first + 1, count)), False, first)
+
+    def discretized(self, M: Matrix, G: Matrix, K: Matrix, B: Matrix) -> tuple[Matrix, ...]:
+        inertia, damping = M / self.dt**2, G / self.dt
+        late, middle, early = VELOCITY_WEIGHTS[self.method]
+        A, C = inertia + late * damping, inertia + early * damping
+        centre = K - 2 * inertia + middle * damping
+        if self.method == "newmark":
+            spread = self.averaged_stiffness(M, G, K) / 4
+            A, centre, C = A + spread, centre - 2 * spread, C + spread
+        return A, centre, C, -B
+
+    def averaged_stiffness(self, M: Matrix, G: Matrix, K: Matrix) -> Matrix:
+        """The part of K that newmark spreads over three steps.
+
+        Algebraic equations and multipliers stay out: averaging them adds poles at -1.
+        """
+        if self.method != "newmark":
+            return 0 * K
+        if sparse.issparse(K):
+            dynamic = largest(M, 1) + largest(G, 1) > 0
+            used = largest(M, 0) + largest(G, 0) + largest(rescaled(K, 1.0 * ~dynamic, 1.0), 0)
+            return rescaled(K, 1.0 * dynamic, 1.0 * (used > 0))
+        rows, columns = self._units(M, G, K)
+        M, G, K = np.broadcast_arrays(*(rescaled(X, rows, columns) for X in (M, G, K)))
+        M, G = _normalized(M), _normalized(G)
+        algebraic = _vanishing_projector(np.concatenate([M, G], axis=-1), self.tol)
+        static = without_noise(algebraic @ K, np.abs(algebraic) @ np.abs(K))
+        static = _normalized(static)
+        multipliers = _vanishing_projector(adjoint(np.concatenate([M, G, static], -2)), self.tol)
+        dynamic = K - algebraic @ K
+        return rescaled(dynamic - dynamic @ multipliers, 1 / rows, 1 / columns)
+
+    def algebraic_rows(self, step: int) -> tuple[Matrix, Matrix]:
+        """Combinations of the equations without mass or damping, and the constraints among them.
+
+        A constraint involves only directions that have mass or damping.
+        """
+        M, G, K, _ = self.at(step)
+        if sparse.issparse(K):
+            algebraic = largest(M, 1) + largest(G, 1) == 0
+            static = largest(M, 0) + largest(G, 0) == 0
+            constraints = algebraic & (abs(K) @ static == 0)
+            every = identity(K.shape[0], True)
+            return every[np.flatnonzero(algebraic)], every[np.flatnonzero(constraints)]
+        rows, columns = self._units(M, G, K)
+        M, G, K = (rescaled(X, rows, columns) for X in (M, G, K))
+        M, G = _normalized(M), _normalized(G)
+        algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
+        static = adjoint(_vanishing_rows(adjoint(np.vstack([M, G])), self.tol))
+        algebraic = algebraic * reciprocal_power_of_two(largest(abs(algebraic) @ abs(K), 1))[:, None]
+        return algebraic * rows, _vanishing_rows(algebraic @ K @ static, self.tol) @ algebraic * rows
+
+    def _units(self, M: Array, G: Array, K: Array) -> tuple[Array, Array]:
+        """Scales that even out mass and damping first, and K only where they are absent."""
+        M, G, K = (largest(X.reshape(-1, *X.shape[-2:]), 0) for X in (M, G, K))
+        moving = np.maximum(M / self.dt**2, G / self.dt)
+        inside = moving.any(axis=1)[:, None] & moving.any(axis=0)
+        return equilibrate(np.where(inside, moving, K), K)
+
+    @cached_property
+    def _constant_matrices(self) -> tuple[Matrix, ...]:
+        return _bordered(*(c.matrix(self.is_sparse) for c in self.coefficients))
+
+    def _stacks(self, first: int, count: int) -> tuple[Array, ...]:
+        return _bordered(*windows(self.coefficients, first, count))
+
+
+def _bordered(M: Matrix, G: Matrix, K: Matrix, B: Matrix, H: Matrix, Bh: Matrix) -> tuple:
+    count, as_sparse = H.shape[-2], bool(sparse.issparse(K))
+    if count == 0:
+        return M, G, K, B
+    corner = sparse.csr_array((count, count)) if as_sparse else np.zeros((count, count))
+    return (
+        assemble([[M, None], [None, corner]], as_sparse),
+        assemble([[G, None], [None, corner]], as_sparse),
+        assemble([[K, H.conj().T if as_sparse else adjoint(H)], [H, None]], as_sparse),
+        assemble([[B], [Bh]], as_sparse),
+    )
+
+
+def _normalized(matrices: Array) -> Array:
+    return matrices * reciprocal_power_of_two(largest(matrices))
+
+
+def _vanishing_rows(matrix: Array, tol: float) -> Array:
+    """Orthonormal combinations of rows that vanish."""
+    operations, ranks = Judge(tol).compress(matrix[None])
+    basis = np.eye(len(matrix))[operations] if operations.ndim == 1 else operations[0]
+    return without_noise(basis[ranks[0] :], 1.0)
+
+
+def _vanishing_projector(matrices: Array, tol: float) -> Array:
+    stack = matrices.reshape(-1, *matrices.shape[-2:])
+    height = stack.shape[1]
+    operations, ranks = Judge(tol).compress(stack)
+    basis = np.eye(height)[operations] if operations.ndim == 1 else operations
+    basis = basis * (np.arange(height) >= ranks[:, None])[..., None]
+    projector = without_noise(adjoint(basis) @ basis, 1.0)
+    return projector.reshape(*matrices.shape[:-1], height)

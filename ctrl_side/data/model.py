@@ -1,0 +1,109 @@
+"""Everything that defines a system, as frozen data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DescriptorError, TimeVaryingError
+from ..linalg.matrices import Array, Matrix, identity, zeros
+from .coefficients import Coefficient
+from .equations import Equations, Source, SparseEquations
+from .mechanics import Mechanics
+from .signals import Signal
+
+
+@dataclass(frozen=True)
+class Readout:
+    """y(n) = Cp x(n) + Cv x(n+1) + Du u(n). None is the identity for Cp, and else zero."""
+
+    size: int
+    Cp: Coefficient | None = None
+    Cv: Coefficient | None = None
+    Du: Coefficient | None = None
+
+    @classmethod
+    def parse(cls, Cp: Any, Cv: Any, Du: Any, d: int, p: int, start: int) -> "Readout":
+        size = d if Cp is None and Cv is None else None
+        given = {"Cp": (Cp, d), "Cv": (Cv, d), "Du": (Du, p)}
+        parsed: dict[str, Coefficient] = {}
+        for name in sorted(given, key=lambda name: np.isscalar(given[name][0])):
+            value, width = given[name]
+            if value is not None:
+                parsed[name] = Coefficient.parse(value, name, (size, width), start)
+                size = parsed[name].shape[0]
+        if not size:
+            raise DescriptorError("Cp and Cv have no rows; expected at least one output.")
+        if Cp is None and Cv is not None:
+            parsed["Cp"] = Coefficient.of("Cp", zeros(size, d, parsed["Cv"].is_sparse))
+        used = {name: c for name, c in parsed.items() if name == "Cp" or not c.is_zero}
+        return cls(size, **used)
+
+    @property
+    def constant(self) -> bool:
+        return all(c.constant for c in (self.Cp, self.Cv, self.Du) if c is not None)
+
+    def matrices(self, d: int, p: int, as_sparse: bool = False) -> tuple[Matrix, ...]:
+        """(Cp, Cv, Du) of a constant readout."""
+        Cp = identity(d, as_sparse) if self.Cp is None else self.Cp.matrix(as_sparse)
+        return Cp, *(
+            zeros(self.size, width, as_sparse) if c is None else c.matrix(as_sparse)
+            for c, width in ((self.Cv, d), (self.Du, p))
+        )
+
+
+@dataclass(frozen=True)
+class Model:
+    source: Source
+    f: Signal | None
+    readout: Readout
+    dt: float | bool
+    n0: int
+    shift: int
+    horizon: int | None
+    tol: float
+    units: Array | None = None  # the scale of each unknown, inherited by derived systems
+    passive: Array | None = None  # a mask of unknowns that give way when a start is chosen
+    mechanics: Mechanics | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.source.shape
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.source, SparseEquations)
+
+    def matrices(self) -> tuple[Matrix, ...]:
+        """(A, B, C, D) of a constant system, with any factored feedback multiplied out."""
+        source = self.source
+        if not isinstance(source, SparseEquations):
+            return tuple(stack[0] for stack in source.window(self.n0, 1).stacks)
+        if source.gains is None:
+            return source.A, source.B, source.C, source.D
+        B, C = source.B + source.D @ source.gains[0], source.C + source.D @ source.gains[1]
+        return source.A, B, C, source.D
+
+    def require_constant(self, purpose: str) -> None:
+        if not (self.source.constant and self.readout.constant):
+            raise TimeVaryingError(
+                f"{purpose} needs constant coefficients, and this system is time-varying. To "
+                "freeze it at step n, build a system from its coefficients(n)."
+            )
+
+    def require_horizon(self, purpose: str) -> int:
+        if self.horizon is None:
+            raise DescriptorError(
+                f"{purpose} needs a horizon, because the coefficients are functions. Pass "
+                "horizon=<number of steps from n0> when you build the system."
+            )
+        return self.horizon
+
+
+def constant_source(*matrices: Matrix) -> Source:
+    """A source for checked constant matrices A, B, C and D."""
+    if any(map(sparse.issparse, matrices[:3])):
+        return SparseEquations(*map(sparse.csr_array, matrices))
+    A, B, C, D = (Coefficient.of("", matrix).window(0, 1) for matrix in matrices)
+    return Equations(A, B, C, D)

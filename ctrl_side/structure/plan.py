@@ -1,0 +1,147 @@
+"""How to solve a system: conditions on the start, conditions on g = f - D u, and the step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..linalg.matrices import Array, Matrix, held, largest, probe, rescaled
+from ..linalg.scaling import reciprocal_power_of_two
+
+NEVER = -3
+"""The lead of an unknown that a signal reaches later than through an ordinary step, if at all."""
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """y(n+2) = solve(phi0 y(n) + phi1 y(n+1) + Σ_k gamma[k] g(n+k)), in the user's units.
+
+    Unknown j is read off as x_j(n) = y_j(n + delay_j). Entries of y past the unknowns are
+    auxiliary. Dense matrices are stacks, and need no `solve`.
+    """
+
+    phi0: Matrix
+    phi1: Matrix
+    gamma: tuple[Matrix, ...]
+    delay: Array
+    units: Array
+    constant: bool
+    solve: Callable[[Array], Array] | None = None
+    cache: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(self.delay)
+
+    def pulse_responses(self, channels: Array, least_lead: int, tol: float) -> list[Array]:
+        """How y(n+2) depends on a signal at n+K-1, n+K-2, ..., where K = len(gamma).
+
+        `channels` (step, equation, column) takes the signal to g, and is of equilibrated size.
+        """
+        shifts, steps = len(self.gamma), 1 if self.constant else len(self.phi0)
+        responses: list[Array] = []
+        scale = np.ones((1, 1, channels.shape[2]))
+        for age in range(max(self.delay.max() - 2 + shifts - least_lead, 0)):
+            shift = shifts - 1 - age
+            total: Any = np.zeros((steps, self.size, channels.shape[2]))
+            if shift >= 0:
+                present = channels if len(channels) == 1 else channels[shift : shift + steps]
+                total = _times(self.gamma[shift], present)
+            for back, phi in ((1, self.phi1), (2, self.phi0)):
+                if age >= back and responses[age - back].any():
+                    total = total + _times(phi, self._earlier(responses[age - back], back))
+            if self.solve is not None and total.any():
+                total = self.solve(total[0])[None]
+            sizes = np.abs(total) / self.units[:, None]
+            scale = np.maximum(scale, sizes.max(axis=1, keepdims=True))
+            responses.append(np.where(sizes > tol * scale, total, 0.0))
+        return responses
+
+    def leads(self, channels: Array, least_lead: int, tol: float) -> Array:
+        """For each entry j, the largest l for which x_j(n) depends on the signal at n + l."""
+        leads = np.full(self.size, NEVER)
+        for age, response in enumerate(self.pulse_responses(channels, least_lead, tol)):
+            # On the first steps part of the pulse came before the start, so they do not count.
+            reached = response[min(age, len(response) - 1) :].any(axis=(0, 2))
+            lead = self.delay - 3 + len(self.gamma) - age
+            leads = np.where(reached & (lead >= least_lead), np.maximum(leads, lead), leads)
+        return leads
+
+    def readout_lead(self, channels: Array, Cp: Matrix, Cv: Matrix, tol: float) -> int:
+        """The same for Cp x(n) + Cv x(n+1), in which leads may cancel. For constant systems."""
+        responses, d = self.pulse_responses(channels, NEVER, tol), Cp.shape[1]
+        table = np.concatenate([np.zeros((1, self.size, channels.shape[2])), *responses])
+
+        def dependence(lead: int) -> Array:
+            ages = self.delay[:d] - 3 + len(self.gamma) - lead
+            return table[np.maximum(ages + 1, 0), np.arange(d)]
+
+        for lead in range(len(self.gamma), NEVER, -1):
+            now, later = dependence(lead), dependence(lead - 1)
+            terms = abs(Cp) @ np.abs(now) + abs(Cv) @ np.abs(later)
+            if (np.abs(Cp @ now + Cv @ later) > tol * terms).any():
+                return lead
+        return NEVER
+
+    def _earlier(self, stack: Array, back: int) -> Array:
+        if self.constant:
+            return stack
+        return np.concatenate([np.zeros((back, *stack.shape[1:])), stack])[: len(stack)]
+
+
+def _times(matrix: Matrix, stack: Array) -> Array:
+    return matrix @ stack if matrix.ndim == 3 else (matrix @ stack[0])[None]
+
+
+@dataclass(frozen=True)
+class StartConditions:
+    """matrix @ z = Σ_k operators[k] g(first+k), in equilibrated rows and unknowns.
+
+    z holds x(first), x(first+1) and perhaps later samples, each of the recurrence's size.
+    """
+
+    matrix: Matrix
+    operators: tuple[Matrix, ...]
+
+    def equations_in(self, rows: Array, row_factors: Array) -> Array:
+        """How strongly the given conditions draw on each of the user's equations."""
+        return np.max([largest(P[rows], 0) for P in self.operators], axis=0) / row_factors
+
+
+@dataclass(frozen=True)
+class Plan:
+    """For a time-varying system, the plan holds from step `first` for `steps` steps."""
+
+    recurrence: Recurrence
+    start: Callable[[bool], StartConditions]  # the flag includes the entries in `computed`
+    computed: Array  # (2, size): the entries of the start that the recurrence itself finds
+    conditions: tuple[Array, ...]  # Σ_k conditions[k] g(n+k) = 0, as (step, row, equation)
+    row_factors: Array  # (step, equation)
+    degrees_of_freedom: int
+    margin: float
+    first: int = 0
+    steps: int = 1
+    undetermined: Array | None = None  # a mask of unknowns, if the solution is not unique
+    breakdown: int | None = None  # the first step n at which x(n+2) is not determined
+    offsets: tuple[Array, Array] | None = None  # of equations and unknowns, if structural
+
+    def input_channels(self, D: Matrix) -> Array:
+        """D with columns of equilibrated size. Many sparse columns become one generic mixture."""
+        if D.ndim == 2:
+            sizes = largest(rescaled(D, self.row_factors[0], 1.0), 0)
+            mixture = np.eye(len(sizes)) if len(sizes) <= 4 else probe(len(sizes), 1)
+            return (rescaled(D, 1.0, reciprocal_power_of_two(sizes)) @ mixture)[None]
+        D, factors = held(D, self._span), held(self.row_factors, self._span)
+        return D * reciprocal_power_of_two(largest(D * factors[..., None], (0, 1)))
+
+    def equation_channels(self, rows: slice) -> Array:
+        """A generic signal of equilibrated size in the given equations."""
+        factors = held(self.row_factors, self._span)
+        channels = np.zeros((*factors.shape, 1))
+        channels[:, rows, 0] = (probe(factors.shape[1]) / factors)[:, rows]
+        return channels
+
+    @property
+    def _span(self) -> int:
+        return 1 if self.recurrence.constant else self.steps + len(self.recurrence.gamma)

@@ -1,0 +1,251 @@
+"""A model together with the analysis that has been done on it."""
+
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from ..data.equations import Equations, Scaling, SparseEquations, longest_window
+from ..data.model import Model
+from ..errors import MissingStepsError, NotUniqueError, RankChangeError, counted, listing
+from ..linalg.limits import DENSE_LIMIT, SMALL, require_dense_size
+from ..linalg.matrices import Array
+from ..linalg.rank import CLOSE_CALL, Judge
+from .arrays import reduce_by_arrays
+from .plan import Plan
+from .ranked import ranked_plan
+from .steps import Reduced, reduce_by_steps
+from .structural import dense_structural_plan, sparse_structural_plan
+
+T = TypeVar("T")
+
+SPARE_STEPS = 4
+"""Reductions go this far past the horizon if they can, so that a closed loop covers it too."""
+
+
+@dataclass(frozen=True)
+class Window:
+    """Dense coefficients over some steps, and the same equilibrated."""
+
+    equations: Equations
+    scaling: Scaling
+    scaled: Equations
+
+
+@dataclass(frozen=True)
+class Outcome:
+    reduced: Reduced
+    window: Window
+    margin: float
+
+
+class Problem:
+    """Computes each piece of analysis on first use, and keeps it."""
+
+    def __init__(self, model: Model, labels: Collection[str] = ()) -> None:
+        self.model = model
+        self.labels = labels or [f"x[{index}]" for index in range(model.shape[1])]
+        self._cache: dict[Hashable, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": {}}
+
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
+
+    def cached_last(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
+        """Keep only the latest result under this name, since each may be large."""
+        entry = self._cache.get(name)
+        if entry is None or entry[0] != key:
+            entry = self._cache[name] = (key, compute())
+        return entry[1]
+
+    def names(self, mask: Array) -> list[str]:
+        return [label for label, chosen in zip(self.labels, mask, strict=False) if chosen]
+
+    @property
+    def is_large(self) -> bool:
+        return self.model.is_sparse and max(self.model.shape[:2]) > SMALL
+
+    def window(self, first: int = 0, least: int = 1, most: int = 1) -> Window:
+        source = self.model.source
+
+        def compute() -> Window:
+            equations = longest_window(source, first, least, most)
+            scaling = equations.scaling(self.model.units)
+            return Window(equations, scaling, equations.scaled(scaling))
+
+        key = None if source.constant else (first, least, most)
+        return self.cached_last("window", key, compute)
+
+    def reduction(self, method: str, with_inputs: bool) -> Outcome:
+        """The reduction over the horizon. It warns of a close call."""
+        with_inputs = with_inputs and self.model.shape[2] > 0
+        reduce = self._by_steps if method == "steps" else self._by_arrays
+        outcome = self.cached((method, with_inputs), lambda: reduce(with_inputs))
+        Judge(self.model.tol, outcome.margin).warn_if_close()
+        return outcome
+
+    def any_reduction(self, with_inputs: bool) -> Outcome:
+        """By steps, or by arrays where ranks change."""
+        try:
+            return self.reduction("steps", with_inputs)
+        except RankChangeError:
+            return self.reduction("arrays", with_inputs)
+
+    def plan(self, first: int = 0, samples: int = 0) -> Plan:
+        """How to solve for `samples` samples from step `first`, or else over the horizon."""
+        if self.model.source.constant:
+            plan = self.cached("plan", self._constant_plan)
+        elif samples:
+            key = (first, samples)
+            plan = self.cached_last("run", key, lambda: self._plan_for_run(first, samples))
+        else:
+            plan = self.cached("plan", self._plan_over_horizon)
+        Judge(self.model.tol, plan.margin).warn_if_close()
+        return plan
+
+    def require_unique(self, plan: Plan) -> None:
+        if plan.undetermined is None:
+            return
+        names = listing(self.names(plan.undetermined))
+        advice = "Add the missing equations"
+        if self.model.shape[2]:
+            advice += ", or see with analyze() whether a feedback can supply them"
+        if self.model.source.constant:
+            raise NotUniqueError(
+                f"The solution is not unique: the equations leave {names} undetermined. {advice}."
+            )
+        raise NotUniqueError(
+            f"The system breaks down at step n = {plan.breakdown}: the equations leave {names} "
+            f"undetermined from x(n+2) on, so the solution is not unique. {advice}."
+        )
+
+    def _constant_plan(self) -> Plan:
+        source, tol = self.model.source, self.model.tol
+        if isinstance(source, SparseEquations) and self.is_large:
+            size = max(source.shape[:2])
+            plan = sparse_structural_plan(source, tol)
+            if plan is not None and (plan.margin >= CLOSE_CALL or size > DENSE_LIMIT):
+                return plan
+            require_dense_size(
+                size,
+                "The sparse method does not apply: the system is not square, has redundant or "
+                "missing equations, or hides constraints deeper than two shifts. Deciding by ranks",
+                "Remove redundant constraints, so that each unknown has one equation.",
+            )
+        window = self.window()
+        return dense_structural_plan(window.scaled, window.scaling, tol) or self._ranked(
+            self.cached(("steps", False), lambda: self._by_steps(False))
+        )
+
+    def _ranked(self, outcome: Outcome) -> Plan:
+        window = outcome.window
+        return ranked_plan(
+            outcome.reduced, window.scaled, window.scaling, outcome.margin, self.model.tol
+        )
+
+    def _plan_over_horizon(self) -> Plan:
+        horizon, n0 = self.model.require_horizon("The analysis"), self.model.n0
+        window = self.window(n0, horizon, horizon + 2)
+        samples = horizon if window.scaled.steps == horizon + 2 else 0
+        plan = dense_structural_plan(window.scaled, window.scaling, self.model.tol, samples)
+        if plan is not None:
+            return plan
+        outcome = self.any_reduction(False)
+        covered = min(outcome.reduced.covered, horizon)
+        return self._ranked(replace(outcome, reduced=replace(outcome.reduced, covered=covered)))
+
+    def _plan_for_run(self, first: int, samples: int) -> Plan:
+        """Read no more steps than it takes: what comes later may be missing or ill posed."""
+        steps, tol = max(samples - 2, 1), self.model.tol
+        window = self.window(first, 1, samples + 2)
+        available = window.scaled.steps
+        plan = dense_structural_plan(window.scaled, window.scaling, tol, samples)
+        if plan is not None:
+            return plan
+        wanted, extra = min(steps, available), 0
+        while True:
+            if steps + extra > samples + 2:
+                window = self.window(first, 1, steps + extra)
+            count = min(steps + extra, window.scaled.steps)
+            part = replace(window, scaled=window.scaled.window(first, count))
+            judge = Judge(tol)
+            reduced = reduce_by_arrays(part.scaled, False, judge, lambda _: wanted)
+            plan = self._ranked(Outcome(reduced, part, judge.margin))
+            level = reduced.level or 0
+            if plan.breakdown is None and wanted == steps:
+                return plan
+            if plan.breakdown is not None and plan.breakdown - first + level + 3 <= count:
+                return plan
+            if count < steps + extra:
+                # As many samples are lost at the end of the data as steps are missing.
+                solved = wanted if plan.breakdown is None else plan.breakdown - first
+                self.model.source.window(first, count + steps - solved)
+                return plan
+            extra = max(2 * extra, 2)
+
+    def _by_steps(self, with_inputs: bool) -> Outcome:
+        model = self.model
+
+        def reduce(window: Window) -> Outcome:
+            judge = Judge(model.tol)
+            return Outcome(reduce_by_steps(window.scaled, with_inputs, judge), window, judge.margin)
+
+        if model.source.constant:
+            return reduce(self.window())
+        horizon = model.require_horizon("The analysis")
+        most, may_grow = horizon + SPARE_STEPS + 4, True
+        while True:
+            window = self.window(model.n0, horizon, most)
+            try:
+                outcome = reduce(window)
+            except RankChangeError as error:
+                if error.step < model.n0 + horizon:
+                    raise
+                most, may_grow = min(error.step - model.n0, most - 1), False
+                continue
+            lacking = horizon + SPARE_STEPS - outcome.reduced.covered
+            if lacking <= 0 or window.scaled.steps < most or not may_grow:
+                return self._covering(outcome)
+            most += lacking
+
+    def _by_arrays(self, with_inputs: bool) -> Outcome:
+        model = self.model
+        if model.source.constant:
+            judge, window = Judge(model.tol), self.window()
+            reduced = reduce_by_arrays(window.scaled, with_inputs, judge, lambda _: 1)
+            return Outcome(reduced, window, judge.margin)
+        horizon = model.require_horizon("The analysis")
+        most = horizon + SPARE_STEPS + 4
+        while True:
+            judge, window = Judge(model.tol), self.window(model.n0, horizon, most)
+            steps = window.scaled.steps
+
+            def wanted(level: int, steps: int = steps) -> int:
+                return min(horizon, steps - level - 2)
+
+            reduced = reduce_by_arrays(window.scaled, with_inputs, judge, wanted)
+            lacking = horizon + SPARE_STEPS + (reduced.level or 0) + 2 - steps
+            if lacking <= 0 or steps < most:
+                return self._covering(Outcome(reduced, window, judge.margin))
+            most += lacking
+
+    @staticmethod
+    def _covering(outcome: Outcome) -> Outcome:
+        if outcome.reduced.covered < 1:
+            steps = outcome.window.scaled.steps
+            raise MissingStepsError(
+                f"The coefficients are too short: with {counted(steps, 'step')} the reduction "
+                "covers none, because it shifts equations. It takes at least 1 more step.",
+                1,
+            )
+        return outcome
+
+    def covers(self, steps: int) -> range | None:
+        """The steps that a verdict holds for; None means all."""
+        model = self.model
+        if model.source.constant:
+            return None
+        return range(model.n0, model.n0 + min(steps, model.horizon or steps))

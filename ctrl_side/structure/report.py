@@ -1,0 +1,165 @@
+"""The result of `analyze()`, and its account in plain words."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..errors import counted, listing
+from ..linalg.rank import CLOSE_CALL
+from .blocks import Sizes
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Analysis:
+    """What a system is, and what can be done with it. Print it for an account in words.
+
+    Attributes
+    ----------
+    solvable : bool
+        A solution exists for this f and for every input.
+    unique : bool
+        A start fixes the solution, if there is one.
+    causal : bool
+        No determined unknown depends on future inputs.
+    lookahead : int
+        The least k for which x(n) needs u only up to n+k.
+    degrees_of_freedom : int
+        The number of free values in a start, 2 r2 + r1 after reduction.
+    regularizable : bool
+        Some first-order feedback makes the closed loop uniquely solvable.
+    rank_margin : float
+        The factor by which the closest rank decision cleared the tolerance.
+    strangeness_free : bool or None
+        None where ranks change with time, or where a large sparse system leaves it open.
+    strangeness_index : int or None
+        None where ranks change, and for large sparse systems.
+    sizes, reduced_sizes : Sizes or None
+        The block sizes before and after reduction. None in the same cases.
+    undetermined, anticipating : tuple of str
+        The unknowns that are not determined, and those that depend on future inputs.
+    covers : range or None
+        The steps that the verdicts hold for. None means all steps.
+    breakdown : int or None
+        The first step n at which a time-varying system does not determine x(n+2).
+    """
+
+    solvable: bool
+    unique: bool
+    causal: bool
+    lookahead: int
+    degrees_of_freedom: int
+    regularizable: bool
+    rank_margin: float
+    strangeness_free: bool | None
+    strangeness_index: int | None
+    sizes: Sizes | None
+    reduced_sizes: Sizes | None
+    undetermined: tuple[str, ...]
+    anticipating: tuple[str, ...]
+    covers: range | None
+    breakdown: int | None
+    _shape: tuple[int, int, int]
+    _contradiction: str | None
+    _binding: str | None
+    _forcing_checked: range | None
+    _rank_change: str | None
+    _missing: int
+
+    def __repr__(self) -> str:
+        m, d, p = self._shape
+        head = f"{counted(m, 'equation')}, {counted(d, 'unknown')}, {counted(p, 'input')}"
+        if self.covers is not None:
+            head += f"; time-varying, analysed on {steps_named(self.covers)}"
+        lines = [
+            textwrap.fill(text, 96, initial_indent=f"{topic + ':':<12}", subsequent_indent=" " * 12)
+            for topic, text in self._findings()
+        ]
+        return "\n".join([head, *lines])
+
+    def _findings(self) -> Iterator[tuple[str, str]]:
+        yield "Solutions", self._solutions()
+        if self._shape[2] and self.anticipating:
+            yield "Causality", (
+                f"Not causal. Future inputs, up to {counted(self.lookahead, 'step')} ahead, "
+                f"affect {listing(self.anticipating)}."
+            )  # fmt: skip
+        elif self._shape[2] and self.unique:
+            yield "Causality", "Causal: no unknown depends on future inputs."
+        if self.unique:
+            yield "Start", (
+                f"Of the {2 * self._shape[1]} values in x(n0) and x(n0+1), you may choose "
+                f"{self.degrees_of_freedom}. The equations fix the rest."
+            )  # fmt: skip
+        if structure := self._structure():
+            yield "Structure", structure
+        if self.rank_margin < CLOSE_CALL:
+            yield "Caution", (
+                f"A rank decision was within a factor of {self.rank_margin:.3g} of the tolerance. "
+                "A slightly different model has another structure; see the tol argument."
+            )  # fmt: skip
+        yield "Next", self._advice()
+
+    def _solutions(self) -> str:
+        if self._contradiction:
+            return f"None for this f: there is a contradiction in {self._contradiction}."
+        parts = []
+        if self._binding:
+            parts.append(f"Only for some inputs, which are restricted by {self._binding}.")
+        if self.unique:
+            parts.append("Each consistent start gives exactly one.")
+        else:
+            where = "" if self.breakdown is None else f" It breaks down at step n = {self.breakdown}."
+            parts.append(
+                f"Not unique.{where} The equations leave {listing(self.undetermined)} undetermined."
+            )
+        if self._forcing_checked is not None:
+            parts.append(f"Redundant equations agree on {steps_named(self._forcing_checked)}.")
+        return " ".join(parts)
+
+    def _structure(self) -> str:
+        if self._rank_change:
+            return f"{self._rank_change} Difference arrays were used, which allow that."
+        if self.strangeness_free is None:
+            return ""
+        if self.strangeness_free:
+            text = "No constraint is hidden in the equations (they are strangeness-free)."
+        else:
+            index = f" (strangeness index {self.strangeness_index})" if self.strangeness_index else ""
+            text = f"Some constraints are hidden: they show only when equations are shifted{index}."
+        if self.sizes is not None and self.reduced_sizes is not None:
+            text += f" As written: {sizes_in_words(self.sizes)}."
+            if self.reduced_sizes != self.sizes:
+                text += f" After reduce(): {sizes_in_words(self.reduced_sizes)}."
+        return text
+
+    def _advice(self) -> str:
+        design = "lqr() designs a stabilizing feedback"
+        if self._contradiction and not self._binding:
+            return "Correct f, or remove one of those equations."
+        if not self.regularizable:
+            lack = f" At least {counted(self._missing, 'equation')} more would be needed."
+            remedy = "No feedback can make it well posed." if self._shape[2] else "Correct the model."
+            return remedy + (lack if self._missing > 0 else "")
+        if self.unique and self.causal and self.solvable:
+            return "simulate() works as it is" + (f", and {design}." if self._shape[2] else ".")
+        text = f"regularizing_feedback() makes the loop well posed, and {design}."
+        if self.unique and self.solvable:
+            extra = counted(self.lookahead, "extra input sample")
+            return f"simulate() works if given {extra}. {text}"
+        return text
+
+
+def steps_named(steps: range) -> str:
+    return f"steps n = {steps[0]} to {steps[-1]}"
+
+
+def sizes_in_words(sizes: Sizes) -> str:
+    kinds = (
+        "second-order",
+        "first-order",
+        "algebraic",
+        "first-order with input",
+        "algebraic with input",
+        "empty",
+    )
+    return listing(f"{size} {kind}" for size, kind in zip(sizes, kinds, strict=True) if size)
