@@ -76,6 +76,11 @@ class Mechanics:
             A, centre, C = A + spread, centre - 2 * spread, C + spread
         return A, centre, C, -B
 
+    def as_pd_law(self, gains: tuple[Coefficient, Coefficient], step: int) -> tuple[Array, Array]:
+        """u(k) = F1 x(k) + F0 x(k-1), read as gains on position and velocity."""
+        F1, F0 = (gain.window(step, 1)[0][:, : self.shape[1]] for gain in gains)
+        return F1 + F0, -self.dt * F0
+
     def averaged_stiffness(self, M: Matrix, G: Matrix, K: Matrix) -> Matrix:
         """The part of K that newmark spreads over three steps.
 
@@ -87,9 +92,7 @@ class Mechanics:
             dynamic = largest(M, 1) + largest(G, 1) > 0
             used = largest(M, 0) + largest(G, 0) + largest(rescaled(K, 1.0 * ~dynamic, 1.0), 0)
             return rescaled(K, 1.0 * dynamic, 1.0 * (used > 0))
-        rows, columns = self._units(M, G, K)
-        M, G, K = np.broadcast_arrays(*(rescaled(X, rows, columns) for X in (M, G, K)))
-        M, G = _normalized(M), _normalized(G)
+        M, G, K, rows, columns = self._evened(M, G, K)
         algebraic = _vanishing_projector(np.concatenate([M, G], axis=-1), self.tol)
         static = without_noise(algebraic @ K, np.abs(algebraic) @ np.abs(K))
         static = _normalized(static)
@@ -109,20 +112,28 @@ class Mechanics:
             constraints = algebraic & (abs(K) @ static == 0)
             every = identity(K.shape[0], True)
             return every[np.flatnonzero(algebraic)], every[np.flatnonzero(constraints)]
-        rows, columns = self._units(M, G, K)
-        M, G, K = (rescaled(X, rows, columns) for X in (M, G, K))
-        M, G = _normalized(M), _normalized(G)
+        M, G, K, rows, _ = self._evened(M, G, K)
         algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
         static = adjoint(_vanishing_rows(adjoint(np.vstack([M, G])), self.tol))
         algebraic = algebraic * reciprocal_power_of_two(largest(abs(algebraic) @ abs(K), 1))[:, None]
         return algebraic * rows, _vanishing_rows(algebraic @ K @ static, self.tol) @ algebraic * rows
 
-    def _units(self, M: Array, G: Array, K: Array) -> tuple[Array, Array]:
-        """Scales that even out mass and damping first, and K only where they are absent."""
-        M, G, K = (largest(X.reshape(-1, *X.shape[-2:]), 0) for X in (M, G, K))
-        moving = np.maximum(M / self.dt**2, G / self.dt)
+    def multiplier_directions(self, step: int) -> Array:
+        """Directions of x, in columns, without mass or damping and in no algebraic equation."""
+        M, G, K, _, columns = self._evened(*self.at(step)[:3])
+        algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
+        static = _normalized(without_noise(algebraic @ K, abs(algebraic) @ abs(K)))
+        directions = _vanishing_rows(adjoint(np.vstack([M, G, static])), self.tol)
+        return adjoint(directions) * columns[:, None]
+
+    def _evened(self, M: Array, G: Array, K: Array) -> tuple[Array, ...]:
+        """M, G and K equilibrated, and the factors. K counts only where M and G are absent."""
+        mass, damping, stiffness = (largest(X.reshape(-1, *X.shape[-2:]), 0) for X in (M, G, K))
+        moving = np.maximum(mass / self.dt**2, damping / self.dt)
         inside = moving.any(axis=1)[:, None] & moving.any(axis=0)
-        return equilibrate(np.where(inside, moving, K), K)
+        rows, columns = equilibrate(np.where(inside, moving, stiffness), stiffness)
+        M, G, K = np.broadcast_arrays(*(rescaled(X, rows, columns) for X in (M, G, K)))
+        return _normalized(M), _normalized(G), K, rows, columns
 
     @cached_property
     def _constant_matrices(self) -> tuple[Matrix, ...]:

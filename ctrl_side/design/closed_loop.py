@@ -1,0 +1,96 @@
+"""A model under the feedback u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s)."""
+
+import operator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..data.coefficients import Coefficient, earliest_end, windows
+from ..data.derived import beside, combined, plus_product
+from ..data.equations import Equations, Source, SparseEquations
+from ..data.input_copy import with_input_copy
+from ..data.model import Model, Readout
+from ..linalg.matrices import Array, identity, zeros
+from ..linalg.rank import without_noise
+
+Gains = tuple[Coefficient, Coefficient]
+
+
+def closed_model(model: Model, gains: Gains) -> Model:
+    if all(gain.is_zero for gain in gains):
+        return model
+    readout, (_, d, p) = model.readout, model.shape
+    if readout.Du is not None and model.shift:
+        # The output needs u(n), which the feedback computed from samples before x(n).
+        nothing = Coefficient.of("", np.zeros((p, p)))
+        F1, F0 = (combined(gain.name, beside, gain, nothing) for gain in gains)
+        return closed_model(with_input_copy(model), (F1, F0))
+    if readout.Du is not None:
+        Cp = readout.Cp or Coefficient.of("Cp", identity(d, model.is_sparse))
+        Cv = readout.Cv or Coefficient.of("Cv", zeros(readout.size, d, model.is_sparse))
+        Cp = combined("Cp", plus_product, Cp, readout.Du, gains[1])
+        Cv = combined("Cv", plus_product, Cv, readout.Du, gains[0])
+        readout = Readout(readout.size, Cp, None if Cv.is_zero else Cv, readout.Du)
+    source, horizon = _closed_source(model.source, gains), model.horizon
+    if source.end is not None:
+        horizon = min(horizon or source.end - model.n0, source.end - model.n0)
+    mechanics = model.mechanics
+    if mechanics is not None:
+        total = gains
+        if mechanics.gains is not None:
+            F1, F0 = (_sum(old, new) for old, new in zip(mechanics.gains, gains, strict=True))
+            total = (F1, F0)
+        mechanics = replace(mechanics, gains=total)
+    return replace(model, source=source, readout=readout, horizon=horizon, mechanics=mechanics)
+
+
+def _sum(old: Coefficient, new: Coefficient) -> Coefficient:
+    gap = Coefficient.of("", np.zeros((old.shape[0], new.shape[1] - old.shape[1])))
+    return combined(new.name, operator.add, combined(old.name, beside, old, gap), new)
+
+
+def _closed_source(plant: Source, gains: Gains) -> Source:
+    closed = _ClosedSource(plant, gains)
+    if not (plant.constant and all(gain.constant for gain in gains)):
+        return closed
+    if not isinstance(plant, SparseEquations):
+        return replace(closed.window(0, 1), constant=True)
+    F1, F0 = (gain.matrix(True) for gain in gains)
+    if plant.gains is not None:
+        F1, F0 = F1 + plant.gains[0], F0 + plant.gains[1]
+    reach = np.diff(sparse.csc_array(plant.D).indptr).astype(float)
+    fill = reach @ (np.diff(F1.indptr) + np.diff(F0.indptr))
+    if fill > 4 * plant.shape[1]:
+        return replace(plant, gains=(F1, F0))
+    B, C = (sparse.csr_array(X + plant.D @ F) for X, F in ((plant.B, F1), (plant.C, F0)))
+    for total, part in ((B, plant.B), (C, plant.C)):
+        if total.nnz:
+            total.data = without_noise(total.data, np.abs(part[total.tocoo().coords]))
+        total.eliminate_zeros()
+    return SparseEquations(plant.A, B, C, plant.D)
+
+
+@dataclass(frozen=True)
+class _ClosedSource:
+    plant: Source
+    gains: Gains
+    constant: bool = False
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.plant.shape
+
+    @property
+    def end(self) -> int | None:
+        return earliest_end(self.plant.end, *(gain.end for gain in self.gains))
+
+    def window(self, first: int, count: int) -> Equations:
+        A, B, C, D = self.plant.window(first, count).stacks
+        F1, F0 = windows(self.gains, first, count)
+        return Equations.broadcast((A, _fed(B, D, F1), _fed(C, D, F0), D), False, first)
+
+
+def _fed(matrix: Array, D: Array, gain: Array) -> Array:
+    """Terms that a gain cancels must vanish exactly, or scaling would revive them."""
+    return without_noise(matrix + D @ gain, np.abs(matrix) + np.abs(D) @ np.abs(gain))

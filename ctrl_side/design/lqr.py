@@ -1,0 +1,120 @@
+"""Linear-quadratic gains. The cost of a step is |cost @ ω|², with ω as in `Stage`."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from ..errors import DescriptorError, NotRegularizableError, listing
+from ..linalg.matrices import Array, largest
+from ..linalg.rank import without_noise
+from ..linalg.scaling import reciprocal_power_of_two
+from ..lti.modes import balancing, fixed_poles, outside_or_on_circle, pole_names
+from ..structure.problem import Outcome
+from .stage import Stage, Stages
+from .weights import weight_factor
+
+_NEGLIGIBLE_COST = 1e-10
+
+
+def cost_factor(outcome: Outcome, Q: Any, R: Any) -> Array:
+    scaling = outcome.window.scaling
+    on_inputs = weight_factor(R, "R", (len(scaling.inputs),), definite=True) * scaling.inputs
+    return block_diag(pair_factor(outcome, Q, "Q"), on_inputs)
+
+
+def pair_factor(outcome: Outcome, weight: Any, name: str) -> Array:
+    """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on the pair."""
+    units = outcome.window.scaling.columns
+    factor = weight_factor(weight, name, (len(units), 2 * len(units)))
+    return np.pad(factor, ((0, 0), (0, 2 * len(units) - factor.shape[1]))) * np.tile(units, 2)
+
+
+def stages_for(outcome: Outcome, cost: Array, shift: int, tol: float) -> Stages:
+    d = len(outcome.window.scaling.columns)
+    read = np.eye(d)[cost[:, d : 2 * d].any(axis=0)]
+    return Stages(outcome.reduced.blocks, shift == 0, read, tol)
+
+
+def infinite_horizon_gains(stage: Stage, cost: Array) -> tuple[Array, Array]:
+    F, G = stage.dynamics
+    stuck = outside_or_on_circle(fixed_poles(F, G, stage.tol))
+    if len(stuck):
+        raise NotRegularizableError(
+            f"No feedback stabilizes this system: the inputs cannot move the mode at "
+            f"{listing(pole_names(stuck))}. Add an actuator that reaches it."
+        )
+    on_state, on_decision = cost @ stage.from_state, cost @ stage.from_decision
+    # Take out the cheapest immediate reaction. What remains has no cross term to cancel.
+    reaction, directions, costed = _cheapest(on_decision, on_state)
+    remaining = without_noise(
+        on_state + on_decision @ reaction, np.abs(on_state) + np.abs(on_decision) @ np.abs(reaction)
+    )
+    law = reaction
+    if len(F):
+        F, G = F + G @ reaction, G @ directions
+        law = law + directions @ _riccati_law(F, G, remaining, costed, stage.tol)
+    return stage.gains(law, stage.stiffening())
+
+
+def _cheapest(on_decision: Array, on_state: Array) -> tuple[Array, Array, Array]:
+    """The law of least cost, and directions of z that cost exactly one or nothing."""
+    sizes = reciprocal_power_of_two(largest(on_decision, 0))
+    left, values, right = np.linalg.svd(on_decision * sizes, full_matrices=False)
+    costed = values > _NEGLIGIBLE_COST
+    directions = sizes[:, None] * right.T / np.where(costed, values, 1.0)
+    return -directions[:, costed] @ (left[:, costed].T @ on_state), directions, costed
+
+
+def _riccati_law(F: Array, G: Array, C: Array, costed: Array, tol: float) -> Array:
+    scale = balancing(F - np.eye(len(F)))
+    F, G, C = F * scale / scale[:, None], G / scale[:, None], C * scale
+    # Decisions that cost nothing now are sized by what they cost on the next step.
+    sizes = np.where(costed, 1.0, reciprocal_power_of_two(largest(C @ G, 0)))
+    G = G * sizes
+    common = np.sqrt(largest(G) / largest(C)) if C.any() and G.any() else 1.0
+    G, C, R = G / common, C * common, np.diag(1.0 * costed)
+    try:
+        X = solve_discrete_are(F, G, C.T @ C, R)
+        law = -np.linalg.solve(R + G.T @ X @ G, G.T @ X @ F)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise _no_optimum(F, C, tol) from error
+    if len(outside_or_on_circle(np.linalg.eigvals(F + G @ law))):
+        raise _no_optimum(F, C, tol)
+    return sizes[:, None] * law / common / scale
+
+
+def _no_optimum(F: Array, C: Array, tol: float) -> DescriptorError:
+    unseen = fixed_poles(F.T, (C * reciprocal_power_of_two(largest(C, 1))[:, None]).T, tol)
+    unseen = unseen[np.abs(np.abs(unseen) - 1) < 1e-6]
+    if len(unseen):
+        return DescriptorError(
+            f"Q is not definite enough: it gives no cost to the mode at "
+            f"{listing(pole_names(unseen))}, on the unit circle. Weight that motion too."
+        )
+    return DescriptorError(
+        "The Riccati equation has no stabilizing solution in floating point. Either Q is not "
+        "definite enough to make the optimum unique, or a mode is barely within reach of the "
+        "inputs. Give every unknown some weight."
+    )
+
+
+def finite_horizon_gains(
+    stages: Stages, cost: Array, final: Array, horizon: int, steps: int
+) -> tuple[Array, Array]:
+    """Stacks over `steps` steps. Those past the horizon keep the loop well posed, and no more."""
+    built = [stages.at(step) for step in range(steps)]
+    laws, ahead = [], np.zeros((0, len(built[-1].advance)))
+    for step in reversed(range(steps)):
+        stage, now = built[step], cost
+        if step >= horizon:
+            now = cost[-stages.p :] if step > horizon else np.vstack([cost[-stages.p :], final])
+        total = np.vstack([now, ahead @ stage.advance])
+        on_state, on_decision = total @ stage.from_state, total @ stage.from_decision
+        laws.append(_cheapest(on_decision, on_state)[0])
+        ahead = np.linalg.qr(on_state + on_decision @ laws[-1], mode="r")
+    gains, stiffening = [], None
+    for stage, law in zip(built, reversed(laws), strict=True):
+        stiffening = stage.stiffening(stiffening)
+        gains.append(stage.gains(law, stiffening))
+    return np.array([F1 for F1, _ in gains]), np.array([F0 for _, F0 in gains])

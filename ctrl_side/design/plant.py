@@ -1,0 +1,79 @@
+"""The reduced equations of a plant, as the designs take them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import DescriptorError, NotRegularizableError, counted, listing
+from ..linalg.matrices import Array, held
+from ..linalg.rank import without_noise
+from ..structure.arrays import level_bound
+from ..structure.problem import Outcome, Problem
+from ..structure.rows import Rows
+
+
+@dataclass(frozen=True)
+class Block:
+    """One block row at one step, without padding."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+
+def block_at(rows: Rows, step: int) -> Block:
+    """Before the first step and past the last, the nearest one stands in."""
+    step = min(max(step, 0), rows.steps - 1)
+    rows = rows.part(slice(step, step + 1)).packed()
+    return Block(*(rows[name][0] for name in "ABCD"))
+
+
+def regularizable_reduction(problem: Problem, require_unique: bool = True) -> Outcome:
+    outcome = problem.any_reduction(True)
+    require_regularizable(problem, outcome, require_unique)
+    return outcome
+
+
+def require_regularizable(problem: Problem, outcome: Outcome, require_unique: bool = True) -> None:
+    model, reduced = problem.model, outcome.reduced
+    d = model.shape[1]
+    determined = reduced.blocks.determined()[: min(reduced.covered, model.horizon or 1)]
+    wrong = np.flatnonzero((determined != d) if require_unique else (determined > d))
+    if reduced.equivalent and not len(wrong):
+        return
+    message = "No feedback makes this system uniquely solvable"
+    if len(wrong):
+        count = int(determined[wrong[0]])
+        if not model.source.constant:
+            message += f": it breaks down at step n = {model.n0 + wrong[0]}"
+        message += f". It has {counted(count, 'independent equation')} for {d} unknowns"
+        if count > d:
+            message += ", so some of them restrict the inputs. Remove one, or add an unknown."
+        else:
+            undetermined = problem.plan().undetermined
+            names = "" if undetermined is None else listing(problem.names(undetermined))
+            message += f", which leaves {names or 'some'} undetermined. Add the missing equations."
+    else:
+        message += " by conditions on a few steps at a time."
+    if reduced.level is not None:
+        bound = level_bound(outcome.window.scaled)
+        reason = "more levels add no equation" if reduced.equivalent else "it went no further"
+        message += (
+            f" The array method stopped at level {reduced.level}, of a bound of {bound}: {reason}."
+        )
+    raise NotRegularizableError(message)
+
+
+def require_inputs(problem: Problem, purpose: str) -> None:
+    if problem.model.shape[2] == 0:
+        raise DescriptorError(f"{purpose} needs inputs, and this system has none (D is None).")
+
+
+def in_user_units(outcome: Outcome, F1: Array, F0: Array, steps: int) -> tuple[Array, Array]:
+    """Stacks of equilibrated gains, cleared of rounding and held to at least `steps` steps."""
+    scaling, length = outcome.window.scaling, max(len(F1), len(F0), steps)
+    both = np.concatenate([held(F1, length), held(F0, length)], axis=2)
+    both = without_noise(both, np.abs(both).max(axis=2, keepdims=True, initial=0.0), 1e-15)
+    both = both * scaling.inputs[:, None] / np.tile(scaling.columns, 2)
+    return both[..., : F1.shape[2]], both[..., F1.shape[2] :]

@@ -1,0 +1,76 @@
+"""Matrices and polynomials for python-control's own types."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.arguments import require_real
+from ..errors import NotCausalError, counted
+from ..linalg.matrices import Array
+from ..structure.problem import Problem
+from .explicit import entry, invariant_zeros, minimal, state_scaling, value_at
+from .modes import eigenvalues
+from .realization import Explicit, Realization, realization, regular_plan
+
+
+def real_realization(problem: Problem, purpose: str) -> Realization:
+    regular_plan(problem, purpose)
+    realized = realization(problem)
+    require_real(purpose, *vars(realized.model).values())
+    return realized
+
+
+def not_causal(purpose: str, lookahead: int) -> NotCausalError:
+    return NotCausalError(
+        f"{purpose} needs a causal system, and this one looks {counted(lookahead, 'step')} ahead "
+        f"(lookahead {lookahead}). Use simulate() or to_tf(), or first close the loop with lqr()."
+    )
+
+
+@dataclass(frozen=True)
+class StateSpaceData:
+    matrices: tuple[Array, Array, Array, Array]
+    from_full: Array  # the state, from that of the realization
+    lost: Array  # the part of the realization's state that shows in y but was cut
+
+
+def state_space(problem: Problem, purpose: str, cut: bool) -> StateSpaceData:
+    realized = real_realization(problem, purpose)
+    model, size = realized.model, len(realized.model.delta)
+    if len(model.D) > 1:
+        raise not_causal(purpose, len(model.D) - 1)
+    from_full, lost = np.eye(size), np.zeros((0, size))
+    if cut:
+        model, from_full, lost = minimal(model, problem.model.tol)
+    outputs = realized.outputs[:, None]
+    B, C, D = model.B / realized.inputs, model.C * outputs, model.D[0] * outputs / realized.inputs
+    scale = state_scaling(model.delta, B, C)
+    F = np.eye(len(scale)) + model.delta * scale / scale[:, None]
+    return StateSpaceData((F, B / scale[:, None], C * scale, D), from_full / scale[:, None], lost)
+
+
+def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]:
+    """Numerators and denominators in lowest terms, by output and input."""
+    realized, tol = real_realization(problem, "to_tf()"), problem.model.tol
+    pairs = [
+        [
+            _fraction(minimal(entry(realized.model, row, column), tol)[0], output / input, tol)
+            for column, input in enumerate(realized.inputs)
+        ]
+        for row, output in enumerate(realized.outputs)
+    ]
+    return [[n for n, _ in row] for row in pairs], [[d for _, d in row] for row in pairs]
+
+
+def _fraction(model: Explicit, scale: float, tol: float) -> tuple[Array, Array]:
+    if len(model.delta) == 0:
+        return scale * model.D[::-1, 0, 0], np.ones(1)
+    degree = np.flatnonzero(model.D[:, 0, 0]).max(initial=0)
+    model = Explicit(model.delta, model.B, model.C, model.D[: degree + 1])
+    poles, zeros = eigenvalues(model.delta, tol), invariant_zeros(model, tol)
+    # The gain is matched at a point that is well away from every root.
+    radius = np.median(np.abs(poles - 1)) or 1.0
+    points = 1 + radius * np.exp(1j * np.linspace(0.3, 2.8, 7))
+    point = points[np.abs(points[:, None] - np.concatenate([poles, zeros])).min(axis=1).argmax()]
+    gain = value_at(model, point)[0, 0] * np.prod(point - poles) / np.prod(point - zeros)
+    return scale * gain.real * np.atleast_1d(np.poly(zeros)).real, np.poly(poles).real

@@ -1,0 +1,131 @@
+"""A converted model at its first instant, which its difference equations do not cover."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..data.mechanics import Mechanics
+from ..errors import equations_named, warn
+from ..linalg.matrices import Array, Matrix, apply, largest, rescaled
+from ..linalg.rank import CANCELLED, ROUNDING, main_entries, without_noise
+from ..structure.start_order import passive_unknowns
+from .forcing import Forcing, read_held
+from .ordered import Conditions, fill_in_order
+from .starts import inconsistent
+
+
+def combine(rows: Matrix, matrix: Matrix) -> Matrix:
+    """rows @ matrix, with exact zeros where terms cancel."""
+    product = rows @ matrix
+    return product if sparse.issparse(product) else without_noise(product, abs(rows) @ abs(matrix))
+
+
+class Instant:
+    """Vectors are (entry, trace), over all the unknowns of the continuous model."""
+
+    def __init__(self, forcing: Forcing, mechanics: Mechanics) -> None:
+        self.forcing, self.mechanics, self.step = forcing, mechanics, forcing.request.first
+        self.M, self.G, self.K, self.B = mechanics.at(self.step)
+        self.size, self.tol = mechanics.shape[1], mechanics.tol
+        self.units = forcing.plan.recurrence.units[: self.size]
+        self.passive = passive_unknowns(forcing.model, self.step)[: self.size]
+
+    @cached_property
+    def rows(self) -> tuple[Matrix, Matrix]:
+        return self.mechanics.algebraic_rows(self.step)
+
+    def driven(self, rows: Matrix) -> Array:
+        return largest(combine(rows, self.B), 1) > 0
+
+    def binding(self, rows: Matrix) -> Matrix:
+        """Under feedback, rows with input bind the input and not the start."""
+        return rows if self.mechanics.gains is None else rows[np.flatnonzero(~self.driven(rows))]
+
+    @cached_property
+    def multipliers(self) -> Array:
+        """A mask of the unknowns that only hidden constraints determine."""
+        return self.passive & (largest(combine(self.rows[0], self.K), 0) == 0)
+
+    def load(self, later: int) -> tuple[Array, Array]:
+        """force + B u, `later` steps on, and the sum of the moduli of its terms."""
+        B, u = self.mechanics.at(self.step + later)[3], self.forcing.inputs(later, 1)
+        load, terms = apply(B, u)[..., 0], apply(abs(B), np.abs(u))[..., 0]
+        if self.mechanics.load is None:
+            return load, terms
+        rows = slice(0, B.shape[0])
+        force = read_held(self.mechanics.load, self.step, later + 1, lambda _: 1, rows)[0][:, -1:]
+        return load + force, terms + np.abs(force)
+
+    def position(self, given: Array, project: bool, strict: bool) -> Array:
+        """Fill in NaN entries so that the equations without derivatives hold."""
+        load, terms = self.load(0)
+        if not (load.any() or np.nan_to_num(given).any()):
+            return np.nan_to_num(given)
+        rows = self.binding(self.rows[0])
+        matrix = combine(rows, self.K)
+        conditions = Conditions.equilibrated(matrix, rows @ load, abs(rows) @ terms, self.units)
+        order = [(np.flatnonzero(~self.passive), None)]
+        values, failed = fill_in_order(conditions, given, order, self.tol, project)
+        if strict:
+            self._require_met("position", failed, rows, conditions.matrix, given)
+        return values
+
+    def velocity(self, given: Array, position: Array, project: bool) -> Array:
+        """Fill in NaN entries so that the motion stays on the constraints, and check the rest."""
+        rows, h = self.constraints, self.mechanics.dt
+        if rows.shape[0] == 0:
+            return np.nan_to_num(given)
+        H1, H2 = (combine(rows, self.mechanics.at(self.step + k)[2]) for k in (1, 2))
+        matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
+        right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
+        right = without_noise(right, terms, 10 * ROUNDING)
+        conditions = Conditions.equilibrated(matrix, right, np.abs(right), self.units)
+        values, failed = fill_in_order(conditions, given, [], self.tol, project)
+        # The slope of the gap comes from three samples, so it is only as good as their curvature.
+        gaps, _ = self.gaps(position, values)
+        allowed = 2 * np.abs(gaps[2] - 2 * gaps[1] + gaps[0]) + 10 * ROUNDING * terms
+        error = np.abs(matrix @ values - right)
+        failed &= error > allowed + CANCELLED * (abs(matrix) @ np.abs(values))
+        driven = self.driven(rows)[:, None]
+        self._require_met("velocity", failed & ~driven, rows, conditions.matrix, given)
+        if failed.any():
+            warn(
+                f"velocity does not match the motion that the inputs command in "
+                f"{equations_named(self._equations(rows, failed.any(axis=1)))}. The constraint "
+                "prevails, with an impulse in the first step."
+            )
+        return values
+
+    @cached_property
+    def constraints(self) -> Matrix:
+        """The constraints that keep their form over the first three samples."""
+        rows = self.binding(self.rows[1])
+        if not self.mechanics.constant:
+            for later in (1, 2):
+                M, G = self.mechanics.at(self.step + later)[:2]
+                rows = rows[largest(combine(rows, M), 1) + largest(combine(rows, G), 1) == 0]
+        return rows
+
+    def gaps(self, position: Array, velocity: Array) -> tuple[list[Array], Array]:
+        """By how much uniform motion misses the constraints on three samples, and on what scale."""
+        rows, gaps, terms = self.constraints, [], np.zeros(1)
+        for later in range(3):
+            H = combine(rows, self.mechanics.at(self.step + later)[2])
+            load, sizes = self.load(later)
+            moved = position + later * self.mechanics.dt * velocity
+            gaps.append(rows @ load - H @ moved)
+            terms = terms + abs(rows) @ sizes + abs(H) @ np.abs(moved)
+        return gaps, terms
+
+    def _equations(self, rows: Matrix, chosen: Array) -> Array:
+        sizes = largest(rescaled(self.K, 1.0, self.units), 1)
+        return main_entries(largest(rows[np.flatnonzero(chosen)], 0) * np.where(sizes, sizes, 1.0))
+
+    def _require_met(self, what: str, failed: Array, rows: Matrix, matrix: Matrix, given: Array) -> None:
+        if failed.any():
+            trace = int(failed.any(axis=0).argmax())
+            involved = largest(matrix[np.flatnonzero(failed[:, trace])], 0) > 0
+            names = self.forcing.problem.names(involved & ~np.isnan(given[:, trace]))
+            equations = self._equations(rows, failed[:, trace])
+            raise inconsistent(what, equations, names, trace, failed.shape[1])

@@ -1,0 +1,132 @@
+"""A causal system one sample at a time, as python-control's nonlinear systems advance.
+
+The state at step n is the pair (y(n), y(n+1)) of the recurrence as it would be if u(n) and all
+later inputs were zero. At n0 it is counted from the default start, so zero is a valid state.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..data.equations import SparseEquations
+from ..data.model import Readout
+from ..errors import DescriptorError, MissingStepsError, NoSolutionError, NotCausalError, counted
+from ..linalg.matrices import Array
+from ..structure.analysis import analyze
+from ..structure.problem import Problem
+from .forcing import Forcing
+from .request import Request, Start
+from .run import readouts_of, run, staggered
+
+
+class OneStep:
+    def __init__(self, problem: Problem) -> None:
+        model = problem.model
+        if isinstance(model.source, SparseEquations) and model.source.gains is not None:
+            # Factored gains bring auxiliary entries, which a state must not depend on.
+            model = replace(model, source=model.source.window(model.n0, 1))
+            problem = Problem(model, problem.labels)
+        _, d, p = model.shape
+        self.problem, self.model = problem, model
+        constant = model.source.constant
+        self.steps = None if constant else model.require_horizon("to_nlsys()")
+        self._readouts = readouts_of(model, self._request(self.steps or 1), None)
+        self._samples = max((self.steps or 1) + bool(self._readouts), 2)
+        self.plan = problem.plan(model.n0, self._samples)
+        problem.require_unique(self.plan)
+        lookahead = self._forcing(1).lookahead() if p else 0
+        if lookahead:
+            raise NotCausalError(
+                f"to_nlsys() needs a causal system, and this one looks "
+                f"{counted(lookahead, 'step')} ahead. Use simulate(), or first close the loop."
+            )
+        if self.plan.conditions and not analyze(problem).solvable:
+            raise NoSolutionError(
+                "to_nlsys() needs a solution for this f and for every input. See analyze()."
+            )
+        self.recurrence, self.size = self.plan.recurrence, self.plan.recurrence.size
+        self._plain = Problem(replace(model, readout=Readout(d)), problem.labels)
+        self._rest = self._pairs(self._plain, self._request(2))[0][..., 0]
+        # The first two inputs act through the start, and not through a step of the recurrence.
+        self._pulses = []
+        mechanics = model.mechanics and replace(model.mechanics, load=None)
+        unforced = Problem(replace(self._plain.model, f=None, mechanics=mechanics))
+        for sample in range(2 if p else 0):
+            inputs = np.zeros((p, p, 3))
+            inputs[..., sample] = np.eye(p)
+            request = replace(self._request(2 + sample), inputs=inputs, endless=False)
+            self._pulses.append(self._pairs(unforced, request))
+
+    def state_of(self, start: Start, inputs: Array, endless: bool) -> Array:
+        """The state at n0 for a start, given the first inputs (input, 1, sample)."""
+        request = replace(self._request(2), inputs=inputs, endless=endless, start=start)
+        state = self._pairs(self._plain, request)[0][..., 0] - self._rest
+        for sample, pulse in enumerate(self._pulses):
+            state = state - pulse[0] @ inputs[:, 0, min(sample, inputs.shape[2] - 1)]
+        return state.ravel()
+
+    def update(self, time: float, state: Array, u: Array, params: object = None) -> Array:
+        return self._run_on(time, state, u, 1)[1:].ravel()
+
+    def output(self, time: float, state: Array, u: Array, params: object = None) -> Array:
+        delay, (_, d, _), readout = self.recurrence.delay, self.model.shape, self.model.readout
+        y = self._run_on(time, state, u, int(delay.max()))
+        x, later = (y[delay[:d] + shift, np.arange(d)] for shift in (0, 1))
+        step, total = self.model.n0 + self._offset(time), x if readout.Cp is None else 0
+        for matrix, vector in ((readout.Cp, x), (readout.Cv, later), (readout.Du, u)):
+            if matrix is not None:
+                total = total + matrix.window(step, 1)[0] @ vector
+        return np.asarray(total)
+
+    def _offset(self, time: float) -> int:
+        offset = round(time / self.model.dt) - self.model.n0
+        if offset < 0:
+            raise DescriptorError(f"The time {time:g} is before step n0 = {self.model.n0}.")
+        if self.steps is not None and offset >= self.steps:
+            raise MissingStepsError(f"The time {time:g} is past the horizon of {self.steps} steps.")
+        return offset
+
+    def _run_on(self, time: float, state: Array, u: Array, count: int) -> Array:
+        """y(n) and the next 1 + count samples, with u(n) acting and later inputs zero."""
+        offset, shifts = self._offset(time), len(self.recurrence.gamma)
+        forcing, begin = self._forcing(offset + 1), max(offset - 2, 0)
+        forcing.require_enough_data()
+        length = offset - begin + count + shifts
+        f = forcing.f(begin, length)
+        g = np.zeros((self.model.shape[0], length))
+        pushed = offset - self.model.shift
+        if pushed >= begin and len(u):
+            D = forcing.D if forcing.D.ndim == 2 else forcing.D[min(pushed, len(forcing.D) - 1)]
+            g[:, pushed - begin] = -(D @ u)
+        pair = np.reshape(state, (2, self.size)) + (self._rest if offset == 0 else 0)
+        if offset >= 2:
+            pair = pair + self._stepped(np.zeros(pair.shape), begin, g, 2)[2:]
+        elif len(u):
+            pair = pair + self._pulses[offset][offset] @ u
+        g = g if f is None else g + f[:, 0]
+        return self._stepped(pair, offset, g[:, offset - begin :], count)
+
+    def _stepped(self, pair: Array, offset: int, g: Array, count: int) -> Array:
+        recurrence, y = self.recurrence, list(pair)
+        for k in range(count):
+            phi0, phi1, *gamma = (
+                X if X.ndim == 2 else X[min(offset + k, len(X) - 1)]
+                for X in (recurrence.phi0, recurrence.phi1, *recurrence.gamma)
+            )
+            right = phi0 @ y[-2] + phi1 @ y[-1] + sum(P @ g[:, k + j] for j, P in enumerate(gamma))
+            y.append(right if recurrence.solve is None else recurrence.solve(right[:, None])[:, 0])
+        return np.array(y)
+
+    def _pairs(self, problem: Problem, request: Request) -> list[Array]:
+        """(y(n), y(n+1)) as (2, entry, trace), for each n that a short run covers."""
+        x = run(problem, request).outputs
+        y = staggered(x, self.recurrence.delay).transpose(2, 0, 1)
+        return [y[step : step + 2] for step in range(len(y) - 1)]
+
+    def _request(self, samples: int) -> Request:
+        time, inputs = np.broadcast_to(0.0, samples), np.zeros((self.model.shape[2], 1, 1))
+        return Request(time, self.model.n0, inputs, True, Start(), False)
+
+    def _forcing(self, samples: int) -> Forcing:
+        request = self._request(samples)
+        return Forcing(self.problem, self.plan, request, self._samples, self._readouts)

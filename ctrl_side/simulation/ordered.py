@@ -1,0 +1,70 @@
+"""Fill in the unknown entries of a vector under linear conditions, one group after another."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.matrices import Array, Matrix, largest, rescaled
+from ..linalg.nearest import nearest_solver
+from ..linalg.rank import violated
+from ..linalg.scaling import reciprocal_power_of_two
+
+Target = Callable[[Array, Array], Array] | Array | None
+"""What a group should be near: zero, an array, or a function of (values so far, traces)."""
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """matrix @ (z / units) = right, equilibrated. `terms` bounds what `right` was summed from."""
+
+    matrix: Matrix
+    right: Array
+    terms: Array
+    units: Array
+
+    @classmethod
+    def equilibrated(cls, matrix: Matrix, right: Array, terms: Array, units: Array) -> "Conditions":
+        """From conditions matrix @ z = right in the user's units."""
+        matrix = rescaled(matrix, 1.0, units)
+        rows = reciprocal_power_of_two(largest(matrix, 1))
+        return cls(rescaled(matrix, rows, 1.0), right * rows[:, None], terms * rows[:, None], units)
+
+
+def fill_in_order(
+    conditions: Conditions,
+    given: Array,
+    order: Sequence[tuple[Array, Target]],
+    tol: float,
+    project: bool = False,
+) -> tuple[Array, Array]:
+    """Replace the NaN entries of `given` (entry, trace). Also returns the rows that fail.
+
+    With `project`, the other entries move too, as little as they can.
+    """
+    matrix, units = conditions.matrix, conditions.units[:, None]
+    solver = nearest_solver(matrix, conditions.units, tol)
+    targets = [target for _, target in order if isinstance(target, np.ndarray)]
+    values = np.zeros(given.shape, np.result_type(matrix.dtype, conditions.right, given, *targets))
+    unknown, alike = np.isnan(given), {}
+    for trace in range(given.shape[1]):
+        alike.setdefault(unknown[:, trace].tobytes(), []).append(trace)
+    for traces in map(np.array, alike.values()):
+        free = unknown[:, traces[0]]
+        known = (np.nan_to_num(given[:, traces]) / units).astype(values.dtype)
+        solver.reset(conditions.right[:, traces], known, free | project)
+        if project:
+            solver.settle(np.flatnonzero(~free), known[~free])
+        for group, target in order:
+            if callable(target):
+                goal = target(solver.values * units, traces)
+            else:
+                goal = 0.0 if target is None else target[:, traces]
+            solver.settle(group, goal / units[group])
+        solver.settle(np.flatnonzero(solver.free))
+        values[:, traces] = solver.values
+    sizes = np.abs(values)
+    # Projection starts from the given values, so its rounding is on their scale.
+    reach = solver.largest_nearby(np.fmax(sizes, np.abs(given) / units))
+    terms = conditions.terms + abs(matrix) @ sizes
+    return values * units, violated(conditions.right - matrix @ values, terms, reach, tol)

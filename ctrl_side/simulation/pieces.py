@@ -1,0 +1,115 @@
+"""Cut N steps into about √N pieces, and advance all pieces together by matrix products.
+
+A first pass finds what the forcing adds over each piece. A power of the transition matrix then
+carries the state from seam to seam, and a second pass fills the pieces in. The state is y(n)
+with the increment y(n+1) - y(n), which keeps velocities accurate when poles cluster near 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.matrices import Array
+from ..structure.plan import Recurrence
+
+_SEAM_ERROR = 1e-11
+
+
+@dataclass(frozen=True)
+class _Transition:
+    """The state (y(n), y(n+1) - memory y(n)) advances by `matrix`."""
+
+    memory: Array  # a column: 1 for the entries that carry over, else 0
+    matrix: Array
+    power: Array  # over one piece
+    pulses: Array | None  # the state at the end of a piece, for each sample and channel
+
+
+def advance_in_pieces(
+    recurrence: Recurrence, pair: Array, gain: Array | None, signal: Array
+) -> Array | None:
+    """None if the pieces do not meet at their seams to rounding, or if anything overflows."""
+    size, (channels, traces, count) = recurrence.size, signal.shape
+    doublings = round(np.log2(count) / 2 - 0.25)
+    length = 2**doublings
+    pieces = -(-(count + 2) // length)
+    transition = _transition(recurrence, gain, doublings, count)
+    if not np.isfinite(transition.power).all():
+        return None
+    update = transition.matrix[size:] if gain is None else np.hstack([transition.matrix[size:], gain])
+    dtype = np.result_type(update, pair, signal)
+
+    padded = np.zeros((channels, traces, pieces * length), dtype)
+    padded[..., :count] = signal
+    by_step = padded.reshape(channels, traces * pieces, length).transpose(2, 0, 1).copy()
+    update = update.astype(dtype, copy=False)
+    if transition.pulses is None:
+        rest = np.zeros((2 * size, traces * pieces), dtype)
+        forced = _sweep(update, transition.memory, rest, by_step)
+    else:
+        forced = transition.pulses @ by_step.reshape(length * channels, traces * pieces)
+
+    seams = np.empty((pieces + 1, 2 * size, traces), dtype)
+    seams[0] = np.vstack([pair[..., 0], pair[..., 1] - transition.memory * pair[..., 0]])
+    seams[1:] = forced.reshape(2 * size, traces, pieces).transpose(2, 0, 1)
+    for earlier, later in zip(seams, seams[1:], strict=False):
+        later += transition.power @ earlier
+    seams = seams.transpose(1, 2, 0)
+
+    y = np.empty((length, size, traces * pieces), dtype)
+    ends = _sweep(update, transition.memory, seams[..., :-1].reshape(2 * size, -1), by_step, y)
+    units = np.tile(recurrence.units, 2)[:, None, None]
+    mismatch = (np.abs(ends.reshape(2 * size, traces, pieces) - seams[..., 1:]) / units).max(axis=0)
+    reached = np.maximum.accumulate((np.abs(seams) / units).max(axis=0), axis=1)[:, 1:]
+    if not (np.isfinite(reached).all() and (mismatch <= _SEAM_ERROR * reached).all()):
+        return None
+    result = np.ascontiguousarray(y.transpose(1, 2, 0)).reshape(size, traces, -1)[..., : count + 2]
+    result[..., :2] = pair
+    return result
+
+
+def _sweep(
+    update: Array, memory: Array, start: Array, by_step: Array, record: Array | None = None
+) -> Array:
+    """Advance every piece from its column of `start`, and return the final states."""
+    size, through_gain = len(update), update.shape[1] > len(start)
+    state = np.empty((update.shape[1], start.shape[1]), start.dtype)
+    state[: 2 * size] = start
+    y, increment, forgetful = state[:size], state[size : 2 * size], np.flatnonzero(memory == 0)
+    for step, drive in enumerate(by_step):
+        if record is not None:
+            record[step] = y
+        if through_gain:
+            state[2 * size :] = drive
+        following = update @ state
+        if len(forgetful):
+            y[forgetful] = 0
+        y += increment
+        if through_gain or not len(drive):
+            increment[:] = following
+        else:
+            np.add(following, drive, out=increment)
+    return state[: 2 * size]
+
+
+def _transition(
+    recurrence: Recurrence, gain: Array | None, doublings: int, count: int
+) -> _Transition:
+    key = ("transition", doublings)
+    if key in recurrence.cache:
+        return recurrence.cache[key]
+    phi0, phi1, size = recurrence.phi0[0], recurrence.phi1[0], recurrence.size
+    memory = 1.0 * (np.abs(np.diag(phi1)) > 0.5)
+    on_increment = phi1 - np.diag(memory)
+    matrix = np.block(
+        [[np.diag(memory), np.eye(size)], [phi0 + on_increment * memory, on_increment]]
+    )
+    gain = np.eye(size) if gain is None else gain
+    worthwhile = size <= 16 or 2 ** (doublings + 1) * gain.shape[1] <= count
+    power, pulses = matrix, np.vstack([np.zeros(gain.shape), gain]) if worthwhile else None
+    for _ in range(doublings):
+        if pulses is not None:
+            pulses = np.hstack([power @ pulses, pulses])
+        power = power @ power
+    recurrence.cache[key] = _Transition(memory[:, None], matrix, power, pulses)
+    return recurrence.cache[key]

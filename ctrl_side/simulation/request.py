@@ -1,0 +1,128 @@
+"""The arguments of `simulate`, checked."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.arguments import as_columns, as_integer, as_numbers
+from ..data.model import Model
+from ..errors import DescriptorError
+from ..linalg.matrices import Array, dense
+
+_OFF_GRID = 1e-6  # of a step
+
+
+@dataclass(frozen=True)
+class Start:
+    """Each part is (entry, trace), with NaN for "solve for this one", or None if not given."""
+
+    x0: Array | None = None
+    x1: Array | None = None
+    position: Array | None = None
+    velocity: Array | None = None
+    project: bool = False
+
+    @property
+    def is_mechanical(self) -> bool:
+        return self.position is not None or self.velocity is not None
+
+
+@dataclass(frozen=True)
+class Request:
+    time: Array
+    first: int
+    inputs: Array  # (input, trace, sample)
+    endless: bool  # the inputs are one constant sample
+    start: Start
+    multi_trace: bool
+    keep_states: bool = True
+    progress: bool = False
+
+    @property
+    def samples(self) -> int:
+        return len(self.time)
+
+    @property
+    def traces(self) -> int:
+        return self.inputs.shape[1]
+
+
+def parse_request(
+    model: Model, timepts: Any, inputs: Any, start: dict[str, Any], project: bool
+) -> Request:
+    time, first = _time_grid(timepts, model)
+    array, endless, multi_trace = _inputs(inputs, model.shape[2], len(time))
+    parts = _start_parts(model, start)
+    counts = {"inputs": array.shape[1]} | {name: part.shape[1] for name, part in parts.items()}
+    traces = max(counts.values())
+    if any(count not in (1, traces) for count in counts.values()):
+        raise DescriptorError(f"The numbers of traces differ: {counts}; expected 1 or {traces}.")
+    parts = {name: np.broadcast_to(part, (len(part), traces)) for name, part in parts.items()}
+    array = np.broadcast_to(array, (len(array), traces, array.shape[2]))
+    chosen = Start(**parts, project=bool(project))
+    return Request(time, first, array, endless, chosen, multi_trace or traces > 1)
+
+
+def _time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
+    dt = float(model.dt)
+    if isinstance(timepts, numbers.Integral):
+        return (model.n0 + np.arange(as_integer(timepts, "timepts", 1))) * dt, model.n0
+    time = dense(as_numbers(timepts, "timepts"))
+    if time.size == 0 or time.size not in time.shape or np.iscomplexobj(time):
+        raise DescriptorError(
+            f"timepts must be an integer number of samples or a real time vector; got {timepts!r}."
+        )
+    time = time.ravel()
+    steps = time / dt
+    first = round(steps[0])
+    wrong = np.abs(steps - (first + np.arange(len(time)))) > _OFF_GRID + 1e-11 * np.abs(steps)
+    if wrong.any():
+        index = int(wrong.argmax())
+        raise DescriptorError(
+            f"timepts[{index}] = {time[index]:g} is off the grid; expected "
+            f"{(first + index) * dt:g}. The times must be consecutive multiples of dt = {dt:g}."
+        )
+    if first < model.n0:
+        raise DescriptorError(
+            f"timepts begins at step {first}; expected n0 = {model.n0} or later, "
+            f"which is the time {model.n0 * dt:g}."
+        )
+    return time, first
+
+
+def _inputs(value: Any, p: int, samples: int) -> tuple[Array, bool, bool]:
+    """The inputs, whether they are constant, and whether they came with a trace axis."""
+    array = dense(as_numbers(0 if value is None else value, "inputs"))
+    if p == 0:
+        if array.any():
+            raise DescriptorError("inputs was given, but the system has no inputs (D is None).")
+        return np.zeros((0, 1, 1)), True, False
+    if array.ndim == 0 or array.shape in ((p,), (p, 1)):
+        return np.broadcast_to(array.reshape(-1, 1, 1), (p, 1, 1)), True, False
+    given = array.shape
+    if array.ndim == 1 and p == 1:
+        array = array[None]
+    if array.ndim not in (2, 3) or len(array) != p or array.size == 0:
+        hint = " Time is the last axis: transpose it." if given[-1] == p else ""
+        raise DescriptorError(
+            f"inputs has shape {given}; expected ({p}, {samples}), or ({p}, traces, {samples}), "
+            f"or one constant vector.{hint}"
+        )
+    return (array if array.ndim == 3 else array[:, None]), False, array.ndim == 3
+
+
+def _start_parts(model: Model, start: dict[str, Any]) -> dict[str, Array]:
+    given = {name: value for name, value in start.items() if value is not None}
+    size = model.shape[1]
+    if given.keys() & {"position", "velocity"}:
+        if model.mechanics is None:
+            raise DescriptorError(
+                "position and velocity are for models made by from_dae or from_mechanical. "
+                "Start this system from x0 and x1."
+            )
+        if given.keys() & {"x0", "x1"}:
+            raise DescriptorError("Give either x0 and x1, or position and velocity, not both.")
+        size = model.mechanics.coordinates
+    return {name: as_columns(value, name, size, allow_nan=True) for name, value in given.items()}

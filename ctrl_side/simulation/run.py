@@ -1,0 +1,127 @@
+"""One simulation, from a checked request to a trajectory."""
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ..data.model import Model
+from ..linalg.matrices import Array, Matrix, identity
+from ..structure.plan import Recurrence
+from ..structure.problem import Problem
+from .forcing import Forcing
+from .instant import Instant
+from .recorder import Gains, Recorder, Trajectory
+from .request import Request
+from .starts import start_from_samples
+from .stepping import advance
+from .velocity_start import start_from_velocity
+
+_VALUES_PER_CHUNK = 2**21
+_FEWEST_STEPS_PER_CHUNK = 32
+
+
+def run(
+    plant: Problem, request: Request, loop: Problem | None = None, gains: Gains | None = None
+) -> Trajectory:
+    """Simulate the plant, or else `loop`, which is the plant closed by `gains`."""
+    problem, model = loop or plant, plant.model
+    readouts = readouts_of(model, request, gains)
+    samples = max(request.samples + bool(readouts), 2)
+    plan = problem.plan(request.first, samples)
+    forcing = Forcing(problem, plan, request, samples, readouts)
+    if plan.undetermined is None:
+        forcing.require_f()
+    forcing.require_solvable()
+    problem.require_unique(plan)
+    forcing.require_enough_data()
+    recorder = Recorder(plant, forcing, gains)
+    start = _start(forcing, recorder)
+
+    recurrence, d = plan.recurrence, model.shape[1]
+    chunk, latest = _chunk_length(recurrence, request, samples), int(recurrence.delay.max())
+    pair, offset = staggered(start, recurrence.delay), 0
+    bar = tqdm(total=samples, unit="step", delay=0.2) if request.progress else None
+    with np.errstate(all="ignore"):
+        while True:
+            last = samples - offset <= chunk + 2
+            count = samples - offset if last else chunk + 2
+            y = advance(recurrence, pair, *forcing.drive(offset, count + latest - 2))
+            pair = y[..., count - 2 : count].copy()
+            x = _aligned(y, recurrence.delay, count)[:d]
+            if offset == 0:
+                _restore_given(x, request)
+            recorder.record(offset, x, last)
+            offset += chunk
+            if bar is not None:
+                bar.update(count if last else chunk)
+            if last:
+                break
+    if bar is not None:
+        bar.close()
+    return recorder.finish()
+
+
+def readouts_of(model: Model, request: Request, gains: Gains | None) -> list[tuple[Matrix, Matrix]]:
+    """The pairs (Cp, Cv) of the returned signals that reach x(n+1)."""
+    readout, span = model.readout, (request.first, request.samples)
+    pairs = []
+    if readout.Cv is not None:
+        Cp = identity(model.shape[1], True) if readout.Cp is None else readout.Cp.over(*span)
+        pairs.append((Cp, readout.Cv.over(*span)))
+    if gains is not None and model.shift == 0:
+        pairs.append((gains[1].over(*span), gains[0].over(*span)))
+    return pairs
+
+
+def _start(forcing: Forcing, recorder: Recorder) -> Array:
+    start, mechanics = forcing.request.start, forcing.model.mechanics
+    if mechanics is None:
+        return start_from_samples(forcing, None)
+    if start.is_mechanical:
+        values, velocity = start_from_velocity(forcing, mechanics)
+        if recorder.gains is not None:
+            step, size = forcing.request.first, mechanics.shape[1]
+            on_position, on_velocity = mechanics.as_pd_law(recorder.gains, step)
+            added = on_position @ values[:size, :, 0] + on_velocity @ velocity
+            recorder.add_to_inputs(0, added[..., None])
+        return values
+    # The difference equations impose constraints from the second sample on. Aim to meet them
+    # on the first too, or the motion would begin with a jolt.
+    target = np.full((forcing.model.shape[1], forcing.request.traces), np.nan)
+    target = target if start.x0 is None else start.x0.copy()
+    if np.isnan(target).any():
+        size = mechanics.shape[1]
+        placed = Instant(forcing, mechanics).position(target[:size], project=False, strict=False)
+        target = np.vstack([placed, np.nan_to_num(target[size:])])
+    return start_from_samples(forcing, target)
+
+
+def _chunk_length(recurrence: Recurrence, request: Request, samples: int) -> int:
+    if not recurrence.constant:
+        return samples
+    fewest = _FEWEST_STEPS_PER_CHUNK if recurrence.solve else 4 * recurrence.size
+    return max(_VALUES_PER_CHUNK // (recurrence.size * request.traces), fewest)
+
+
+def staggered(x: Array, delay: Array) -> Array:
+    """y from the first samples of x. The recurrence never reads the zeros put in front."""
+    y = np.zeros_like(x)
+    for steps in range(3):
+        y[delay == steps, :, steps:] = x[delay == steps, :, : x.shape[2] - steps]
+    return y
+
+
+def _aligned(y: Array, delay: Array, count: int) -> Array:
+    """x from y, in place."""
+    for steps in (1, 2):
+        rows = np.flatnonzero(delay == steps)
+        if len(rows):
+            y[rows, :, :count] = y[rows, :, steps : steps + count]
+    return y[..., :count]
+
+
+def _restore_given(x: Array, request: Request) -> None:
+    """Entries that the recurrence recomputes agree with the given ones only to rounding."""
+    if not request.start.project:
+        for sample, given in enumerate((request.start.x0, request.start.x1)):
+            if given is not None:
+                x[..., sample] = np.where(np.isnan(given), x[..., sample], given)

@@ -1,0 +1,91 @@
+"""Consistent starts (x(n0), x(n0+1)) from what the user gave."""
+
+import numpy as np
+
+from ..errors import InconsistentStartError, equations_named, listing
+from ..linalg.matrices import Array, apply_shifted, largest
+from ..linalg.rank import main_entries
+from ..structure.plan import StartConditions
+from ..structure.start_order import passive_unknowns
+from .forcing import Forcing
+from .ordered import Conditions, Target, fill_in_order
+
+
+class StartSolver:
+    """Works on the vector z of the plan's start conditions: x0, x1 and any later samples."""
+
+    def __init__(self, forcing: Forcing, x0: Array, x1: Array) -> None:
+        self.forcing, plan, model = forcing, forcing.plan, forcing.model
+        self.size, d = plan.recurrence.size, model.shape[1]
+        self.passive = passive_unknowns(model, forcing.request.first)
+        # Leaving out what the recurrence computes anyway saves a factorization.
+        stated = np.array([~np.isnan(x).all(axis=1) | ~self.passive for x in (x0, x1)])
+        self.origin: StartConditions = plan.start(bool((plan.computed[:, :d] & stated).any()))
+        operators, width = self.origin.operators, self.origin.matrix.shape[1]
+        g, sizes = forcing.g(0, len(operators))
+        self.conditions = Conditions(
+            self.origin.matrix,
+            apply_shifted(operators, g, 1)[..., 0],
+            apply_shifted([abs(P) for P in operators], sizes, 1)[..., 0],
+            np.tile(plan.recurrence.units, width // self.size),
+        )
+        self.given = np.full((width, x0.shape[1]), np.nan, np.result_type(x0, x1))
+        self.given[:d], self.given[self.size : self.size + d] = x0, x1
+
+    def order(self, x0_target: Array | None, x1_from_x0: Array | None) -> list[tuple[Array, Target]]:
+        """x0 before x1, and unknowns with memory before those that only follow.
+
+        x1 aims at x0 + `x1_from_x0`, or at zero if that is None.
+        """
+        groups = [np.flatnonzero(~self.passive), np.flatnonzero(self.passive)]
+
+        def following(group: Array) -> Target:
+            if x1_from_x0 is None:
+                return None
+            return lambda values, traces: values[group] + x1_from_x0[group][:, traces]
+
+        return [(group, None if x0_target is None else x0_target[group]) for group in groups] + [
+            (group + self.size, following(group)) for group in groups
+        ]
+
+    def samples(self, z: Array) -> Array:
+        """x0 and x1 as (entry, trace, 2)."""
+        return np.stack([z[: self.size], z[self.size : 2 * self.size]], axis=2)
+
+    def require_met(self, failed: Array) -> None:
+        if not failed.any():
+            return
+        trace = int(failed.any(axis=0).argmax())
+        rows, problem = np.flatnonzero(failed[:, trace]), self.forcing.problem
+        weights = self.origin.equations_in(rows, self.forcing.plan.row_factors[0])
+        involved = (largest(self.origin.matrix[rows], 0) > 1e-6) & ~np.isnan(self.given[:, trace])
+        names = [
+            f"{name} in x{sample}"
+            for sample in (0, 1)
+            for name in problem.names(involved[sample * self.size :][: self.size])
+        ]
+        raise inconsistent("The start", main_entries(weights), names, trace, failed.shape[1])
+
+
+def inconsistent(
+    what: str, equations: Array, names: list[str], trace: int, traces: int
+) -> InconsistentStartError:
+    which = f" of trace {trace}" if traces > 1 else ""
+    return InconsistentStartError(
+        f"{what}{which} breaks a constraint that follows from {equations_named(equations)}. It "
+        f"involves {listing(names) or 'the forcing'}. Put NaN in the entries to be solved for, "
+        "or pass project=True to move to the nearest consistent start."
+    )
+
+
+def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
+    """The consistent start for the request's x0 and x1, as (entry, trace, 2)."""
+    start, shape = forcing.request.start, (forcing.model.shape[1], forcing.request.traces)
+    x0, x1 = (np.full(shape, np.nan) if x is None else x for x in (start.x0, start.x1))
+    solver = StartSolver(forcing, x0, x1)
+    order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape))
+    z, failed = fill_in_order(
+        solver.conditions, solver.given, order, forcing.model.tol, start.project
+    )
+    solver.require_met(failed)
+    return solver.samples(z)
