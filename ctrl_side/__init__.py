@@ -1,0 +1,59 @@
+"""Second-order descriptor systems in discrete time, for python-control."""
+
+from importlib.metadata import version
+
+from . import models
+from .design.completion import complete_rank
+from .discretize import from_dae, from_mechanical
+from .errors import (
+    DescriptorError,
+    DescriptorWarning,
+    InconsistentStartError,
+    NoSolutionError,
+    NotCausalError,
+    NotRegularizableError,
+    NotUniqueError,
+    OverflowWarning,
+    RankChangeError,
+    RankWarning,
+    StepSizeWarning,
+    TimeVaryingError,
+    TooLargeError,
+)
+from .first_order import from_first_order, from_ss
+from .interface.feedback import Feedback
+from .interface.structural import Reduction
+from .structure.blocks import Sizes
+from .structure.condensed import CondensedForm
+from .structure.report import Analysis
+from .system import DescriptorSystem2
+
+__version__ = version("ctrl_side")
+
+__all__ = [
+    "Analysis",
+    "CondensedForm",
+    "DescriptorError",
+    "DescriptorSystem2",
+    "DescriptorWarning",
+    "Feedback",
+    "InconsistentStartError",
+    "NoSolutionError",
+    "NotCausalError",
+    "NotRegularizableError",
+    "NotUniqueError",
+    "OverflowWarning",
+    "RankChangeError",
+    "RankWarning",
+    "Reduction",
+    "Sizes",
+    "StepSizeWarning",
+    "TimeVaryingError",
+    "TooLargeError",
+    "complete_rank",
+    "from_dae",
+    "from_first_order",
+    "from_mechanical",
+    "from_ss",
+    "models",
+]

@@ -110,7 +110,11 @@ def as_integer(value: Any, name: str, least: int | None = None) -> int:
 def as_positive(value: Any, name: str, expected: str = "a positive number") -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
         raise DescriptorError(f"{name} must be {expected}; got {value!r}.")
     return float(value)
 

@@ -170,12 +170,16 @@ def source_of(A: Any, B: Any, C: Any, D: Any, start: int) -> Source:
     leading = parse_alike({"A": A, "B": B, "C": C}, start)
     rows = leading[0].shape[0]
     inputs = Coefficient.parse(np.zeros((rows, 0)) if D is None else D, "D", (rows, None), start)
-    given = GivenSource((*leading, inputs))
+    return source_from((*leading, inputs))
+
+
+def source_from(coefficients: tuple[Coefficient, ...]) -> Source:
+    given = GivenSource(coefficients)
     if not all(coefficient.constant for coefficient in given.coefficients):
         return given
-    if any(coefficient.is_sparse for coefficient in leading):
+    if any(coefficient.is_sparse for coefficient in coefficients[:3]):
         return SparseEquations(*(sparse.csr_array(c.value) for c in given.coefficients))
-    return Equations.broadcast(windows(given.coefficients, start, 1), True, 0)
+    return Equations.broadcast(windows(coefficients, 0, 1), True, 0)
 
 
 def sparse_if_zero(value: Any, shape: tuple[int, int]) -> Any:

@@ -115,8 +115,12 @@ class Mechanics:
         M, G, K, rows, _ = self._evened(M, G, K)
         algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
         static = adjoint(_vanishing_rows(adjoint(np.vstack([M, G])), self.tol))
-        algebraic = algebraic * reciprocal_power_of_two(largest(abs(algebraic) @ abs(K), 1))[:, None]
-        return algebraic * rows, _vanishing_rows(algebraic @ K @ static, self.tol) @ algebraic * rows
+        algebraic = (
+            algebraic * reciprocal_power_of_two(largest(abs(algebraic) @ abs(K), 1))[:, None]
+        )
+        return algebraic * rows, _vanishing_rows(
+            algebraic @ K @ static, self.tol
+        ) @ algebraic * rows
 
     def multiplier_directions(self, step: int) -> Array:
         """Directions of x, in columns, without mass or damping and in no algebraic equation."""

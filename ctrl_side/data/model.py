@@ -1,17 +1,17 @@
 """Everything that defines a system, as frozen data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import DescriptorError, TimeVaryingError
-from ..linalg.matrices import Array, Matrix, identity, zeros
+from ..linalg.matrices import Array, Matrix, identity, largest, zeros
 from .coefficients import Coefficient
 from .equations import Equations, Source, SparseEquations
 from .mechanics import Mechanics
-from .signals import Signal
+from .signals import Signal, stacked
 
 
 @dataclass(frozen=True)
@@ -24,17 +24,27 @@ class Readout:
     Du: Coefficient | None = None
 
     @classmethod
-    def parse(cls, Cp: Any, Cv: Any, Du: Any, d: int, p: int, start: int) -> "Readout":
+    def parse(
+        cls,
+        Cp: Any,
+        Cv: Any,
+        Du: Any,
+        d: int,
+        p: int,
+        start: int,
+        names: tuple[str, ...] = ("Cp", "Cv", "Du"),
+    ) -> "Readout":
         size = d if Cp is None and Cv is None else None
         given = {"Cp": (Cp, d), "Cv": (Cv, d), "Du": (Du, p)}
         parsed: dict[str, Coefficient] = {}
         for name in sorted(given, key=lambda name: np.isscalar(given[name][0])):
             value, width = given[name]
             if value is not None:
-                parsed[name] = Coefficient.parse(value, name, (size, width), start)
+                shown = names[list(given).index(name)]
+                parsed[name] = Coefficient.parse(value, shown, (size, width), start)
                 size = parsed[name].shape[0]
         if not size:
-            raise DescriptorError("Cp and Cv have no rows; expected at least one output.")
+            raise DescriptorError(f"{names[0]} has no rows; expected at least one output.")
         if Cp is None and Cv is not None:
             parsed["Cp"] = Coefficient.of("Cp", zeros(size, d, parsed["Cv"].is_sparse))
         used = {name: c for name, c in parsed.items() if name == "Cp" or not c.is_zero}
@@ -85,6 +95,14 @@ class Model:
         B, C = source.B + source.D @ source.gains[0], source.C + source.D @ source.gains[1]
         return source.A, B, C, source.D
 
+    def without_readout(self) -> "Model":
+        return replace(self, readout=Readout(self.shape[1]))
+
+    def without_forcing(self) -> "Model":
+        return replace(
+            self, f=None, mechanics=self.mechanics and replace(self.mechanics, load=None)
+        )
+
     def require_constant(self, purpose: str) -> None:
         if not (self.source.constant and self.readout.constant):
             raise TimeVaryingError(
@@ -107,3 +125,24 @@ def constant_source(*matrices: Matrix) -> Source:
         return SparseEquations(*map(sparse.csr_array, matrices))
     A, B, C, D = (Coefficient.of("", matrix).window(0, 1) for matrix in matrices)
     return Equations(A, B, C, D)
+
+
+def converted_model(mechanics: Mechanics, n0: int) -> Model:
+    """The difference equations of a continuous model, with y = x."""
+    m, d, _ = mechanics.shape
+    M, G, K, B = mechanics.at(n0)
+    source = (
+        constant_source(*mechanics.discretized(M, G, K, B)) if mechanics.constant else mechanics
+    )
+    return Model(
+        source,
+        stacked((mechanics.load, m), lead=1),
+        Readout(d),
+        mechanics.dt,
+        n0,
+        shift=1,
+        horizon=None,
+        tol=mechanics.tol,
+        passive=largest(M, 0) + largest(G, 0) == 0,
+        mechanics=mechanics,
+    )

@@ -52,7 +52,9 @@ class GivenSignal:
     def _check(self, item: Any, where: str) -> Array:
         vector = dense(as_numbers(item, where))
         if vector.size != self.size or vector.size not in (1, *vector.shape):
-            raise DescriptorError(f"{where} has shape {vector.shape}; expected {self.size} entries.")
+            raise DescriptorError(
+                f"{where} has shape {vector.shape}; expected {self.size} entries."
+            )
         return vector.reshape(self.size)
 
 

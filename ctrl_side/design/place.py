@@ -14,6 +14,8 @@ from ..linalg.matrices import EPSILON, Array, dense, largest
 from ..lti.modes import pole_names, split_origin, split_reachable
 from .stage import Stage
 
+_GENERIC = -(0.5**0.5)  # a round gain would often put a pole at the origin, and change the count
+
 
 def parse_poles(value: Any) -> Array:
     """The real poles, then each complex one followed by its conjugate."""
@@ -37,7 +39,8 @@ def parse_poles(value: Any) -> Array:
 
 def placing_gains(stage: Stage, poles: Array) -> tuple[Array, Array, Array]:
     """F1, F0, and the nonzero poles that stay where they are."""
-    (F, G), stiffening, width = stage.dynamics, stage.stiffening(), stage.state.shape[1]
+    (F, G), width = stage.dynamics, stage.state.shape[1]
+    stiffening = _GENERIC * stage.stiffening()
     # Close u = stiffening @ x + r first, so that the poles are those of a well-posed loop.
     on_state, on_decision = (
         X[width:] - stiffening @ X[:width] for X in (stage.from_state, stage.from_decision)

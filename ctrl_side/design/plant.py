@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import DescriptorError, NotRegularizableError, counted, listing
-from ..linalg.matrices import Array, held
+from ..linalg.matrices import Array, held, largest
 from ..linalg.rank import without_noise
+from ..structure.analysis import DENSE_WORK, input_matrix
 from ..structure.arrays import level_bound
 from ..structure.problem import Outcome, Problem
 from ..structure.rows import Rows
@@ -63,6 +64,24 @@ def require_regularizable(problem: Problem, outcome: Outcome, require_unique: bo
             f" The array method stopped at level {reduced.level}, of a bound of {bound}: {reason}."
         )
     raise NotRegularizableError(message)
+
+
+def zero_gains_suffice(problem: Problem) -> bool:
+    """Whether a large sparse plant is regular and no equation with input needs shifting.
+
+    Its reduced equations would be dense, so its loop stays in the plant's own.
+    """
+    model = problem.model
+    if not model.is_sparse or max(model.shape[:2]) <= DENSE_WORK:
+        return False
+    plan = problem.plan()
+    if plan.recurrence.solve is None or plan.offsets is None:
+        return False
+    D = input_matrix(problem, plan)
+    if not plan.offsets[0][: D.shape[0]][largest(D, 1) > 0].any():
+        return True
+    # Inputs that reach x only through x(n+2) are in second-order equations after reduction.
+    return bool((plan.recurrence.leads(plan.input_channels(D), -1, model.tol) < -1).all())
 
 
 def require_inputs(problem: Problem, purpose: str) -> None:

@@ -23,7 +23,7 @@ def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> t
 
 
 def _input_inverses(blocks: Blocks, first_step: int, algebraic_step: int) -> tuple[Array, Array]:
-    """Right inverses of D4 and D5. The first lies in the kernel of D5, or block 5 gains an order."""
+    """Right inverses of D4 and D5. The first is in the kernel of D5, or block 5 gains an order."""
     D4 = block_at(blocks.driven_first, first_step).D
     spare = kernel(block_at(blocks.driven_algebraic, first_step).D)
     D5 = block_at(blocks.driven_algebraic, algebraic_step).D
@@ -31,10 +31,19 @@ def _input_inverses(blocks: Blocks, first_step: int, algebraic_step: int) -> tup
 
 
 def _repair(
-    blocks: Blocks, P: Array, first: int | None, algebraic: int, gains: Array, method: str, tol: float
+    blocks: Blocks,
+    P: Array,
+    first: int | None,
+    algebraic: int,
+    gains: Array,
+    method: str,
+    tol: float,
 ) -> tuple[Array, Array]:
     """Change F1 at step `first` and F0 at step `algebraic` so that their rows complete P."""
-    fourth, fifth = block_at(blocks.driven_first, first or 0), block_at(blocks.driven_algebraic, algebraic)
+    fourth, fifth = (
+        block_at(blocks.driven_first, first or 0),
+        block_at(blocks.driven_algebraic, algebraic),
+    )
     inverse4, inverse5 = _input_inverses(blocks, first or 0, algebraic)
     K1, K0 = fourth.D @ gains[0], fifth.D @ gains[1]
     count = 0 if first is None else len(K1)

@@ -114,7 +114,10 @@ class Stages:
         step = 0 if self.constant else step
         if step not in self._frames:
             blocks, judge = self.blocks, Judge(self.tol)
-            first, algebraic = block_at(blocks.first, step - 1).B, block_at(blocks.algebraic, step).C
+            first, algebraic = (
+                block_at(blocks.first, step - 1).B,
+                block_at(blocks.algebraic, step).C,
+            )
             fifth, late = block_at(blocks.driven_algebraic, step).C, np.zeros((self.d, 0))
             if self.keep_algebraic and len(fifth):
                 second = block_at(blocks.second, step - 2).A

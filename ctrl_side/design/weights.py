@@ -24,9 +24,10 @@ def weight_factor(value: Any, name: str, sizes: tuple[int, ...], definite: bool 
     scale = np.sqrt(np.abs(np.diag(weight)))
     used = scale > 0
     evened = weight[used][:, used] / scale[used] / scale[used, None]
-    if np.abs(evened - evened.T).max(initial=0) > _ASYMMETRY or (
-        weight[~used] != weight.T[~used]
-    ).any():
+    if (
+        np.abs(evened - evened.T).max(initial=0) > _ASYMMETRY
+        or (weight[~used] != weight.T[~used]).any()
+    ):
         raise DescriptorError(f"{name} is not symmetric; expected {name} equal to its transpose.")
     values, vectors = np.linalg.eigh((evened + evened.T) / 2)
     kept = values > 4 * EPSILON * values.max(initial=0)

@@ -39,6 +39,12 @@ def foreign_model(system: Any) -> Model | Array:
     return parallel(_first_order(np.eye(len(F)), F, G, C, D, dt), chain)
 
 
+def static_model(gain: Array, dt: float | bool) -> Model:
+    """The unknowns are the outputs."""
+    unit = np.eye(len(gain))
+    return replace(_first_order(0 * unit, -unit, gain, unit, 0 * gain, dt), passive=None)
+
+
 def _first_order(E: Array, F: Array, G: Array, C: Array, D: Array, dt: float | bool) -> Model:
     source, readout = constant_source(0 * E, E, -F, -G), constant_readout(C, 0 * C, D)
     return Model(source, None, readout, dt, 0, 0, None, DEFAULT_TOL, passive=np.zeros(len(E), bool))

@@ -19,7 +19,9 @@ from ..structure.start_order import passive_unknowns
 
 def constant_readout(Cp: Matrix, Cv: Matrix, Du: Matrix) -> Readout:
     parts = [Coefficient.of(name, X) for name, X in (("Cv", Cv), ("Du", Du))]
-    return Readout(Cp.shape[0], Coefficient.of("Cp", Cp), *(None if c.is_zero else c for c in parts))
+    return Readout(
+        Cp.shape[0], Coefficient.of("Cp", Cp), *(None if c.is_zero else c for c in parts)
+    )
 
 
 def with_gains(model: Model, left: Matrix | None, right: Matrix | None, added: Matrix = 0) -> Model:
@@ -33,7 +35,10 @@ def with_gains(model: Model, left: Matrix | None, right: Matrix | None, added: M
     if right is not None:
         A, B, C, D = model.matrices()
         right = sparse.csr_array(right) if as_sparse else dense(right)
-        model, Du = replace(model, source=constant_source(A, B, C, D @ right), mechanics=None), Du @ right
+        model, Du = (
+            replace(model, source=constant_source(A, B, C, D @ right), mechanics=None),
+            Du @ right,
+        )
     return replace(model, readout=constant_readout(Cp, Cv, dense(Du) + added))
 
 
@@ -92,7 +97,9 @@ def series(first: Model, second: Model) -> Model:
     p, between, out = first.shape[2], first.readout.size, second.readout.size
     passing = np.block([[np.zeros((p, between + out))], [np.eye(between, between + out)]])
     wiring = (np.eye(p + between), -passing, -np.eye(p + between, p))
-    return wired([first, second], wiring, (np.zeros((out, p + between)), np.eye(out, between + out, between)))
+    return wired(
+        [first, second], wiring, (np.zeros((out, p + between)), np.eye(out, between + out, between))
+    )
 
 
 def parallel(first: Model, second: Model) -> Model:

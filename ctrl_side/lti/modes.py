@@ -75,7 +75,11 @@ def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
         # Over many stairs rounding can make a fixed mode look reachable. Its eigenvector tells.
         values, left = eig(basis.T @ balanced @ basis, left=True, right=False)
         fixed = largest(left.conj().T @ basis.T @ driving, 1) <= tol / 10
-        span = orth(np.hstack([left[:, fixed].real, left[:, fixed].imag]), 1e-8) if fixed.any() else left[:, :0]
+        span = (
+            orth(np.hstack([left[:, fixed].real, left[:, fixed].imag]), 1e-8)
+            if fixed.any()
+            else left[:, :0]
+        )
         if fixed.any() and span.shape[1] == fixed.sum():
             basis, unreached = basis @ kernel(span.T), np.concatenate([unreached, values[fixed]])
     if basis.shape[1] == size:

@@ -100,7 +100,12 @@ def _realize(problem: Problem) -> Realization:
     def by_shift(matrix: Array) -> Array:
         return matrix[:, size:].reshape(len(matrix), shifts, p).transpose(1, 0, 2).copy()
 
-    delta, on_state, on_change, feedthrough = change[:, :size], y[:, :size], by_shift(change), by_shift(y)
+    delta, on_state, on_change, feedthrough = (
+        change[:, :size],
+        y[:, :size],
+        by_shift(change),
+        by_shift(y),
+    )
     feedthrough = feedthrough.astype(np.result_type(feedthrough, Du))
     for shift in range(shifts - 1, 0, -1):
         on_change[shift - 1] += on_change[shift] + delta @ on_change[shift]
@@ -116,7 +121,9 @@ def _realize(problem: Problem) -> Realization:
     )
     from_start = np.block([[leading[:top], np.zeros((top, d))], [-A[:r2], A[:r2]]])
     from_start = from_start / np.tile(scaling.columns, 2)
-    return Realization(explicit, scaling.inputs, outputs, from_start, on_change[1:] / scaling.inputs)
+    return Realization(
+        explicit, scaling.inputs, outputs, from_start, on_change[1:] / scaling.inputs
+    )
 
 
 def output_lookahead(problem: Problem) -> int:

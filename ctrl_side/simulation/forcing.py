@@ -12,7 +12,14 @@ from scipy import sparse
 
 from ..data.equations import SparseEquations
 from ..data.signals import Signal, StackedSignal
-from ..errors import MissingStepsError, NoSolutionError, NotCausalError, counted, equations_named, listing
+from ..errors import (
+    MissingStepsError,
+    NoSolutionError,
+    NotCausalError,
+    counted,
+    equations_named,
+    listing,
+)
 from ..linalg.matrices import Array, Matrix, apply, apply_shifted, assemble, held, largest
 from ..structure.plan import Plan
 from ..structure.problem import Problem
@@ -151,12 +158,14 @@ class Forcing:
         lookahead = self.lookahead()
         needed, given = self._checked + lookahead, request.inputs.shape[2]
         if given < needed and lookahead:
-            names = self.problem.names(self._leads("u", self.plan.input_channels(self.D)) + model.shift > 0)
+            names = self.problem.names(
+                self._leads("u", self.plan.input_channels(self.D)) + model.shift > 0
+            )
             raise NotCausalError(
                 f"inputs has {given} samples; expected {needed}. The system looks "
-                f"{counted(lookahead, 'step')} ahead: future inputs affect {listing(names) or 'the output'}. "
-                f"Give {counted(needed - given, 'more sample')}, or "
-                "use a feedback that makes the loop causal."
+                f"{counted(lookahead, 'step')} ahead: future inputs affect "
+                f"{listing(names) or 'the output'}. Give {counted(needed - given, 'more sample')}, "
+                "or use a feedback that makes the loop causal."
             )
         if given < needed:
             raise MissingStepsError(

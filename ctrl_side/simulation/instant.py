@@ -122,7 +122,9 @@ class Instant:
         sizes = largest(rescaled(self.K, 1.0, self.units), 1)
         return main_entries(largest(rows[np.flatnonzero(chosen)], 0) * np.where(sizes, sizes, 1.0))
 
-    def _require_met(self, what: str, failed: Array, rows: Matrix, matrix: Matrix, given: Array) -> None:
+    def _require_met(
+        self, what: str, failed: Array, rows: Matrix, matrix: Matrix, given: Array
+    ) -> None:
         if failed.any():
             trace = int(failed.any(axis=0).argmax())
             involved = largest(matrix[np.flatnonzero(failed[:, trace])], 0) > 0

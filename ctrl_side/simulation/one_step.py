@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.equations import SparseEquations
-from ..data.model import Readout
 from ..errors import DescriptorError, MissingStepsError, NoSolutionError, NotCausalError, counted
 from ..linalg.matrices import Array
 from ..structure.analysis import analyze
@@ -26,7 +25,7 @@ class OneStep:
             # Factored gains bring auxiliary entries, which a state must not depend on.
             model = replace(model, source=model.source.window(model.n0, 1))
             problem = Problem(model, problem.labels)
-        _, d, p = model.shape
+        p = model.shape[2]
         self.problem, self.model = problem, model
         constant = model.source.constant
         self.steps = None if constant else model.require_horizon("to_nlsys()")
@@ -45,12 +44,11 @@ class OneStep:
                 "to_nlsys() needs a solution for this f and for every input. See analyze()."
             )
         self.recurrence, self.size = self.plan.recurrence, self.plan.recurrence.size
-        self._plain = Problem(replace(model, readout=Readout(d)), problem.labels)
+        self._plain = Problem(model.without_readout(), problem.labels)
         self._rest = self._pairs(self._plain, self._request(2))[0][..., 0]
         # The first two inputs act through the start, and not through a step of the recurrence.
         self._pulses = []
-        mechanics = model.mechanics and replace(model.mechanics, load=None)
-        unforced = Problem(replace(self._plain.model, f=None, mechanics=mechanics))
+        unforced = Problem(self._plain.model.without_forcing())
         for sample in range(2 if p else 0):
             inputs = np.zeros((p, p, 3))
             inputs[..., sample] = np.eye(p)

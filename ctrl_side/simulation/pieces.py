@@ -6,6 +6,7 @@ with the increment y(n+1) - y(n), which keeps velocities accurate when poles clu
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -36,7 +37,9 @@ def advance_in_pieces(
     transition = _transition(recurrence, gain, doublings, count)
     if not np.isfinite(transition.power).all():
         return None
-    update = transition.matrix[size:] if gain is None else np.hstack([transition.matrix[size:], gain])
+    update = (
+        transition.matrix[size:] if gain is None else np.hstack([transition.matrix[size:], gain])
+    )
     dtype = np.result_type(update, pair, signal)
 
     padded = np.zeros((channels, traces, pieces * length), dtype)
@@ -52,7 +55,7 @@ def advance_in_pieces(
     seams = np.empty((pieces + 1, 2 * size, traces), dtype)
     seams[0] = np.vstack([pair[..., 0], pair[..., 1] - transition.memory * pair[..., 0]])
     seams[1:] = forced.reshape(2 * size, traces, pieces).transpose(2, 0, 1)
-    for earlier, later in zip(seams, seams[1:], strict=False):
+    for earlier, later in pairwise(seams):
         later += transition.power @ earlier
     seams = seams.transpose(1, 2, 0)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..data.arguments import as_columns, as_integer, as_numbers
 from ..data.model import Model
 from ..errors import DescriptorError
+from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense
 
 _OFF_GRID = 1e-6  # of a step
@@ -68,7 +69,9 @@ def parse_request(
 def _time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
     dt = float(model.dt)
     if isinstance(timepts, numbers.Integral):
-        return (model.n0 + np.arange(as_integer(timepts, "timepts", 1))) * dt, model.n0
+        count = as_integer(timepts, "timepts", 1)
+        require_memory(24.0 * count, f"A run of {count} samples", "Simulate fewer steps.")
+        return np.arange(model.n0, model.n0 + count) * dt, model.n0
     time = dense(as_numbers(timepts, "timepts"))
     if time.size == 0 or time.size not in time.shape or np.iscomplexobj(time):
         raise DescriptorError(

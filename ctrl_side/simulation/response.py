@@ -26,6 +26,14 @@ class Response(control.TimeResponseData):
         """The unknowns x, or None if they were not kept."""
         return None if self.x is None else super().states
 
+    def to_pandas(self) -> Any:
+        """A data frame. An unknown that shares its name with another signal gets a suffix."""
+        if self.x is None or self.x is self.y:
+            return super().to_pandas()
+        taken = {*self.output_labels, *(self.input_labels or ())}
+        labels = [f"{label} (state)" if label in taken else label for label in self.state_labels]
+        return control.TimeResponseData.to_pandas(self(state_labels=labels))
+
 
 def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -> Response:
     def shaped(signal: Array | None) -> Any:
@@ -34,6 +42,8 @@ def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -
         return signal if request.multi_trace else signal[:, 0]
 
     signals = [shaped(s) for s in (trajectory.outputs, trajectory.states, trajectory.inputs)]
+    if trajectory.states is trajectory.outputs:
+        signals[1] = signals[0]
     _, states, inputs = signals
     # The constructor copies, so it gets one sample, and the whole signals are put in after.
     response = Response(

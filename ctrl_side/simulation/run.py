@@ -17,6 +17,7 @@ from .velocity_start import start_from_velocity
 
 _VALUES_PER_CHUNK = 2**21
 _FEWEST_STEPS_PER_CHUNK = 32
+_QUIET_SECONDS = 0.2
 
 
 def run(
@@ -39,7 +40,7 @@ def run(
     recurrence, d = plan.recurrence, model.shape[1]
     chunk, latest = _chunk_length(recurrence, request, samples), int(recurrence.delay.max())
     pair, offset = staggered(start, recurrence.delay), 0
-    bar = tqdm(total=samples, unit="step", delay=0.2) if request.progress else None
+    bar = tqdm(total=samples, unit="step", delay=_QUIET_SECONDS) if request.progress else None
     with np.errstate(all="ignore"):
         while True:
             last = samples - offset <= chunk + 2

@@ -32,7 +32,9 @@ class StartSolver:
         self.given = np.full((width, x0.shape[1]), np.nan, np.result_type(x0, x1))
         self.given[:d], self.given[self.size : self.size + d] = x0, x1
 
-    def order(self, x0_target: Array | None, x1_from_x0: Array | None) -> list[tuple[Array, Target]]:
+    def order(
+        self, x0_target: Array | None, x1_from_x0: Array | None
+    ) -> list[tuple[Array, Target]]:
         """x0 before x1, and unknowns with memory before those that only follow.
 
         x1 aims at x0 + `x1_from_x0`, or at zero if that is None.

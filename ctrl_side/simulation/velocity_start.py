@@ -57,7 +57,9 @@ def _half_step(instant: Instant, solver: StartSolver, velocity: Array) -> Array:
     on_x0, on_x1 = K - spread - moving, moving + spread
     right = instant.load(0)[0] + 2 * (M @ velocity) / h
     if instant.mechanics.gains is not None:
-        on_position, on_velocity = instant.mechanics.as_pd_law(instant.mechanics.gains, instant.step)
+        on_position, on_velocity = instant.mechanics.as_pd_law(
+            instant.mechanics.gains, instant.step
+        )
         # Known entries go to the right, since B times a dense gain would fill the matrix in.
         unknown = np.isnan(solver.given[:n]).any(axis=1)
         known = np.where(unknown[:, None], 0, solver.given[:n])
@@ -107,7 +109,9 @@ def _with_exact_multipliers(instant: Instant, x0: Array, velocity: Array, added:
         return x0
     gap0, gap1, gap2 = instant.gaps(x0, velocity)[0]
     # Inputs may jump, so commanded motion is taken over one step only.
-    bend = np.where(instant.driven(rows)[:, None], 2 * (gap1 - gap0), 4 * gap1 - gap2 / 2 - 3.5 * gap0)
+    bend = np.where(
+        instant.driven(rows)[:, None], 2 * (gap1 - gap0), 4 * gap1 - gap2 / 2 - 3.5 * gap0
+    )
     load, terms = instant.load(0)
     imbalance = load + instant.B @ added - G @ velocity - K @ x0
     # The unknowns are h² x'' and, in the multipliers' places, their corrections.

@@ -98,7 +98,9 @@ def _contradiction(problem: Problem, plan: Plan) -> tuple[str | None, range | No
     settled = model.f.constant and model.source.constant
     count = len(plan.conditions) if settled else model.horizon or _FORCING_STEPS
     if model.f.end is not None:
-        count = model.f.end - model.n0 if model.horizon is None else min(count, model.f.end - model.n0)
+        count = (
+            model.f.end - model.n0 if model.horizon is None else min(count, model.f.end - model.n0)
+        )
     f = model.f.window(model.n0, count)[:, None]
     failure = first_violation(plan, f, np.abs(f), 0, count, model.tol)
     if failure is None:

@@ -56,7 +56,9 @@ def ranked_plan(
 
     empty = blocks.empty.part(slice(steps + 2))
     conditions = empty.operators
-    conditions = without_noise(conditions, largest(conditions, (2, 3))[..., None, None], 1e2 * ROUNDING)
+    conditions = without_noise(
+        conditions, largest(conditions, (2, 3))[..., None, None], 1e2 * ROUNDING
+    )
 
     lacking = np.flatnonzero(upper.count < d)
     undetermined = None

@@ -108,7 +108,9 @@ class Analysis:
         if self.unique:
             parts.append("Each consistent start gives exactly one.")
         else:
-            where = "" if self.breakdown is None else f" It breaks down at step n = {self.breakdown}."
+            where = (
+                "" if self.breakdown is None else f" It breaks down at step n = {self.breakdown}."
+            )
             parts.append(
                 f"Not unique.{where} The equations leave {listing(self.undetermined)} undetermined."
             )
@@ -124,7 +126,9 @@ class Analysis:
         if self.strangeness_free:
             text = "No constraint is hidden in the equations (they are strangeness-free)."
         else:
-            index = f" (strangeness index {self.strangeness_index})" if self.strangeness_index else ""
+            index = (
+                f" (strangeness index {self.strangeness_index})" if self.strangeness_index else ""
+            )
             text = f"Some constraints are hidden: they show only when equations are shifted{index}."
         if self.sizes is not None and self.reduced_sizes is not None:
             text += f" As written: {sizes_in_words(self.sizes)}."
@@ -138,7 +142,9 @@ class Analysis:
             return "Correct f, or remove one of those equations."
         if not self.regularizable:
             lack = f" At least {counted(self._missing, 'equation')} more would be needed."
-            remedy = "No feedback can make it well posed." if self._shape[2] else "Correct the model."
+            remedy = (
+                "No feedback can make it well posed." if self._shape[2] else "Correct the model."
+            )
             return remedy + (lack if self._missing > 0 else "")
         if self.unique and self.causal and self.solvable:
             return "simulate() works as it is" + (f", and {design}." if self._shape[2] else ".")

@@ -1,6 +1,7 @@
 """A reference in rational arithmetic that shares no code with the package."""
 
 from fractions import Fraction
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,7 +63,9 @@ def reduced_sizes(A, B, C, D=None):
         driven, rest = echelon(rest, u)
         first, rest = echelon(rest, b)
         algebraic, empty = echelon(rest, c)
-        blocks = [(row, order) for order, block in enumerate([algebraic, first, second]) for row in block]
+        blocks = [
+            (row, order) for order, block in enumerate([algebraic, first, second]) for row in block
+        ]
         tops = [row[(2 - order) * d : (3 - order) * d] for row, order in blocks]
         labelled = [top + rational(np.eye(len(tops), dtype=int))[i] for i, top in enumerate(tops)]
         dependent = echelon(labelled, a)[1]
@@ -91,7 +94,7 @@ def determinant_degree(A, B, C):
     values = [_determinant(rational(z * z * A + z * B + C)) for z in range(2 * len(A) + 1)]
     degree = -1
     while any(values):
-        values, degree = [b - a for a, b in zip(values, values[1:], strict=False)], degree + 1
+        values, degree = [b - a for a, b in pairwise(values)], degree + 1
     return degree
 
 

@@ -1,0 +1,147 @@
+"""What every method of the system class stands on: the model, its labels and its timebase."""
+
+import copy
+import numbers
+from collections import Counter
+from typing import Any, Self
+
+import control
+import numpy as np
+
+from ..data.arguments import as_integer
+from ..data.equations import SparseEquations
+from ..data.model import Model
+from ..errors import DescriptorError, counted, listing
+from ..linalg.matrices import Array, Matrix
+from ..structure.problem import Problem
+
+
+class Base(control.LTI):
+    _core: Problem
+
+    def _setup(
+        self,
+        model: Model,
+        name: Any = None,
+        states: Any = None,
+        inputs: Any = None,
+        outputs: Any = None,
+    ) -> None:
+        _, d, p = model.shape
+        readout = model.readout
+        states = _labels(states, "states", d)
+        if outputs is None and readout.Cp is readout.Cv is readout.Du is None:
+            outputs = [f"x[{index}]" for index in range(d)] if states == d else states
+        else:
+            outputs = _labels(outputs, "outputs", readout.size)
+        inputs = _labels(inputs, "inputs", p)
+        try:
+            super().__init__(inputs, outputs, states, name, dt=model.dt)
+        except (TypeError, ValueError) as error:
+            raise DescriptorError(f"name or a label is not allowed: {error}") from None
+        self._core = Problem(model, self.state_index)
+
+    @classmethod
+    def _from_model(cls, model: Model, **labels: Any) -> Self:
+        system = cls.__new__(cls)
+        system._setup(model, **labels)
+        return system
+
+    def _derived(self, model: Model, suffix: str, **labels: Any) -> Self:
+        """A system with the same signals. Unknowns past ours are copies of the inputs."""
+        copies = [f"applied {label}" for label in self.input_labels]
+        states = (self.state_labels + copies)[: model.shape[1]]
+        same = {"states": states, "inputs": self.input_labels, "outputs": self.output_labels}
+        return self._from_model(model, name=f"{self.name}${suffix}", **(same | labels))
+
+    @property
+    def _problem(self) -> Problem:
+        self._core.labels = self.state_index  # python-control lets users relabel
+        return self._core
+
+    @property
+    def _model(self) -> Model:
+        return self._core.model
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt" and "_core" in vars(self):
+            raise AttributeError("Systems are immutable: build a new one to change dt.")
+        super().__setattr__(name, value)
+
+    @property
+    def nequations(self) -> int:
+        """The number of equations, m. `nstates` is the number of unknowns, d."""
+        return self._model.shape[0]
+
+    @property
+    def n0(self) -> int:
+        """The first step."""
+        return self._model.n0
+
+    @property
+    def input_shift(self) -> int:
+        """The s in D u(n+s)."""
+        return self._model.shift
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of steps from n0 on which a time-varying system is analysed."""
+        return self._model.horizon
+
+    @property
+    def tol(self) -> float:
+        """Singular values up to this are zero, in equilibrated equations."""
+        return self._model.tol
+
+    def is_time_varying(self) -> bool:
+        """Whether any coefficient is a stack or a function. The forcing f does not count."""
+        return not (self._model.source.constant and self._model.readout.constant)
+
+    def coefficients(self, n: int | None = None) -> tuple[Matrix, ...]:
+        """Copies of (A, B, C, D) at step n, by default n0.
+
+        They are sparse if the system is. If a dense gain closes a sparse loop, B and C are
+        `scipy.sparse.linalg.LinearOperator`s, since the sums would be dense.
+        """
+        source, step = self._model.source, self._step(n)
+        if isinstance(source, SparseEquations):
+            return copy.deepcopy(source.coefficients())
+        return tuple(stack[0].copy() for stack in source.window(step, 1).stacks)
+
+    def forcing(self, n: int | None = None) -> Array:
+        """The right-hand side f at step n, by default n0."""
+        f, step = self._model.f, self._step(n)
+        return np.zeros(self.nequations) if f is None else f.window(step, 1)[:, 0].copy()
+
+    def _step(self, n: Any) -> int:
+        return self.n0 if n is None else as_integer(n, "n")
+
+    def __repr__(self) -> str:
+        sizes = (self.nequations, self.nstates, self.ninputs, self.noutputs)
+        parts = [*map(counted, sizes, ("equation", "unknown", "input", "output")), f"dt={self.dt}"]
+        parts += ["time-varying"] * self.is_time_varying() + ["sparse"] * self._model.is_sparse
+        return f"<{type(self).__name__} {self.name}: {', '.join(parts)}>"
+
+    def __str__(self) -> str:
+        driven = f" + D u({('n', 'n+1', 'n+2')[self.input_shift]})" if self.ninputs else ""
+        right = "0" if self._model.f is None else "f(n)"
+        lines = [repr(self), f"A x(n+2) + B x(n+1) + C x(n){driven} = {right}"]
+        signals = {
+            "Unknowns": self.state_index,
+            "Inputs": self.input_index,
+            "Outputs": self.output_index,
+        }
+        lines += [f"{kind}: {listing(names, 12)}" for kind, names in signals.items() if names]
+        return "\n".join(lines)
+
+
+def _labels(value: Any, name: str, count: int) -> int | list[str]:
+    if value is None or (isinstance(value, numbers.Integral) and value == count):
+        return count
+    labels = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    if len(labels) != count or not all(isinstance(label, str) for label in labels):
+        raise DescriptorError(f"{name} must be {counted(count, 'label')}; got {listing(labels)}.")
+    if len(set(labels)) < count:
+        repeated = [label for label, times in Counter(labels).items() if times > 1]
+        raise DescriptorError(f"{name} repeats {listing(repeated)}; expected distinct labels.")
+    return [str(label) for label in labels]

@@ -1,0 +1,186 @@
+"""Conversions to python-control's own types, and the methods that go through them."""
+
+from typing import Any
+
+import control
+import numpy as np
+
+from ..data.arguments import as_choice, as_numbers, require_real
+from ..errors import DescriptorError, warn
+from ..linalg.matrices import Array, dense, held
+from ..linalg.rank import CANCELLED
+from ..lti.export import polynomials, state_space
+from ..lti.realization import output_lookahead, realization, regular_plan
+from ..simulation.one_step import OneStep
+from ..simulation.request import parse_request
+from ..simulation.run import run
+from ..structure.problem import Problem
+from .base import Base
+
+
+class Converting(Base):
+    def to_ss(self, minimal: bool = False, **names: Any) -> control.StateSpace:
+        """A well scaled `control.StateSpace` with the same inputs, outputs and dt.
+
+        Its order is the number of poles, or the least possible if `minimal` is set.
+        `initial_state` gives its state for a start (x0, x1). Keywords such as `name` are
+        passed on. f is left out, with a warning.
+
+        Raises
+        ------
+        NotCausalError
+            If the outputs depend on future inputs.
+        """
+        matrices = state_space(self._problem, "to_ss()", minimal).matrices
+        self._warn_of_forcing("to_ss()")
+        return self._labelled_ss(matrices, names)
+
+    def to_tf(self, **names: Any) -> control.TransferFunction:
+        """A `control.TransferFunction` in lowest terms. It is improper if we are not causal."""
+        if self.ninputs == 0:
+            raise DescriptorError("to_tf() needs inputs, and this system has none (D is None).")
+        return control.tf(*polynomials(self._problem), self.dt, **self._names(names))
+
+    def to_nlsys(self, **names: Any) -> control.NonlinearIOSystem:
+        """A causal system for `control.interconnect` and `control.input_output_response`.
+
+        f and time-varying coefficients are kept. Start it at step n0, from the state zero, which
+        is the default start of `simulate`, or from `initial_state(..., form="nlsys")`.
+        """
+        if self._is_plain():
+            return self._labelled_ss(
+                state_space(self._problem, "to_nlsys()", False).matrices, names
+            )
+        stepper = self._stepper()
+        settings = self._names({"states": 2 * stepper.size, "state_prefix": "xi"} | names)
+        return control.nlsys(stepper.update, stepper.output, dt=self.dt, **settings)
+
+    def initial_state(
+        self, x0: Any = None, x1: Any = None, inputs: Any = 0, *, form: str = "ss"
+    ) -> Array:
+        """The state of a converted system that corresponds to a start.
+
+        Parameters
+        ----------
+        x0, x1 : array_like, optional
+            As in `simulate`. The start must be consistent.
+        inputs : array_like
+            The inputs from n0 on, as in `simulate`. Only the first few samples matter.
+        form : {"ss", "minimal", "nlsys"}
+            For `to_ss()`, `to_ss(minimal=True)` or `to_nlsys()`.
+        """
+        as_choice(form, "form", ("ss", "minimal", "nlsys"))
+        request = parse_request(self._model, 2, inputs, {"x0": x0, "x1": x1}, False)
+        if request.traces > 1:
+            raise DescriptorError("initial_state() takes one start and one input record.")
+        if form == "nlsys" and not self._is_plain():
+            return self._stepper().state_of(request.start, request.inputs, request.endless)
+        data = state_space(self._problem, "initial_state()", form == "minimal")
+        unforced = Problem(self._model.without_forcing().without_readout(), self.state_index)
+        start = run(self._problem.cached("unforced", lambda: unforced), request).outputs
+        realized = realization(self._problem)
+        early = held(request.inputs[:, 0], len(realized.from_inputs), 1)
+        state = realized.from_start @ start[:, 0].T.ravel()
+        terms = np.abs(state)
+        state = state - np.einsum("kij,jk->i", realized.from_inputs, early)
+        if (
+            np.abs(data.lost @ state) > CANCELLED * np.abs(data.lost) @ np.fmax(terms, abs(state))
+        ).any():
+            raise DescriptorError(
+                "The minimal model cannot hold this start: it excites a mode that shows in the "
+                'outputs but that the inputs do not reach. Use to_ss() and form="ss".'
+            )
+        return data.from_full @ state
+
+    def step_response(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.step_response` of `to_ss()`. An initial state is our own x0."""
+        return self._response(control.step_response, 1, args, kwargs)
+
+    def impulse_response(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.impulse_response` of `to_ss()`. The impulse has height 1/dt."""
+        return control.impulse_response(self.to_ss(), *args, **kwargs)
+
+    def initial_response(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.initial_response` of `to_ss()`. The initial state is our own x0."""
+        return self._response(control.initial_response, 1, args, kwargs)
+
+    def forced_response(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.forced_response` of `to_ss()`. An initial state is our own x0."""
+        return self._response(control.forced_response, 2, args, kwargs)
+
+    def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.bode_plot`. Large sparse systems need the frequencies `omega`."""
+        return self._frequency_plot(control.bode_plot, args, kwargs)
+
+    def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.nichols_plot`."""
+        return self._frequency_plot(control.nichols_plot, args, kwargs)
+
+    def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
+        """`control.nyquist_plot`, with the contour led round poles on the unit circle."""
+        return control.nyquist_plot(self._explicit("nyquist_plot()"), *args, **kwargs)
+
+    def ispassive(self) -> bool:
+        """`control.ispassive` of the minimal model. It needs the cvxopt package."""
+        return control.ispassive(
+            self._labelled_ss(state_space(self._problem, "ispassive()", True).matrices)
+        )
+
+    def _frequency_plot(self, plot: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        omega = args[0] if args and not isinstance(args[0], str) else kwargs.pop("omega", None)
+        grid = {
+            name: kwargs[name] for name in ("omega_limits", "omega_num", "Hz") if name in kwargs
+        }
+        response = control.frequency_response(self, omega, **grid)
+        kwargs = {
+            name: value
+            for name, value in kwargs.items()
+            if name not in ("omega_limits", "omega_num")
+        }
+        return plot(response, *(item for item in args if isinstance(item, str)), **kwargs)
+
+    def _explicit(self, purpose: str) -> Any:
+        regular_plan(self._problem, purpose)
+        if output_lookahead(self._problem):
+            return self.to_tf()
+        return self._labelled_ss(state_space(self._problem, purpose, False).matrices)
+
+    def _response(
+        self, function: Any, place: int, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        """Call a time response, whose positional argument `place` is the initial state."""
+        system = self.to_ss()
+
+        def state(value: Any) -> Any:
+            x0 = dense(as_numbers(value, "The initial state", allow_nan=True))
+            return self.initial_state(x0) if x0.any() else 0.0
+
+        args = tuple(state(item) if index == place else item for index, item in enumerate(args))
+        for name in kwargs.keys() & {"X0", "x0", "initial_state"}:
+            kwargs[name] = state(kwargs[name])
+        return function(system, *args, **kwargs)
+
+    def _is_plain(self) -> bool:
+        return self._model.f is None and not self.is_time_varying()
+
+    def _stepper(self) -> OneStep:
+        stepper = self._problem.cached("stepper", lambda: OneStep(self._problem))
+        time = self.n0 * self.dt
+        resting = (np.zeros(2 * stepper.size), np.zeros(self.ninputs))
+        require_real("to_nlsys()", stepper.update(time, *resting), stepper.output(time, *resting))
+        return stepper
+
+    def _names(self, overrides: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "inputs": self.input_labels,
+            "outputs": self.output_labels,
+        } | overrides
+
+    def _labelled_ss(self, matrices: tuple[Array, ...], names: dict[str, Any] | None = None) -> Any:
+        settings = self._names({"state_prefix": "xi"} | (names or {}))
+        return control.StateSpace(*matrices, self.dt, remove_useless_states=False, **settings)
+
+    def _warn_of_forcing(self, purpose: str) -> None:
+        if self._model.f is not None:
+            warn(f"{purpose} leaves out the forcing f. simulate() and to_nlsys() keep it.")

@@ -1,0 +1,184 @@
+"""Methods that design feedback and close loops."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from ..data.arguments import as_choice, require_real
+from ..data.coefficients import Coefficient
+from ..design.checks import require_causal, require_stable, require_well_posed
+from ..design.closed_loop import Gains, closed_model
+from ..design.completion import METHODS
+from ..design.lqr import (
+    cost_factor,
+    finite_horizon_gains,
+    infinite_horizon_gains,
+    pair_factor,
+    stages_for,
+)
+from ..design.place import parse_poles, placing_gains, require_placed
+from ..design.plant import (
+    in_user_units,
+    regularizable_reduction,
+    require_inputs,
+    zero_gains_suffice,
+)
+from ..design.regularize import regularizing_gains
+from ..design.stage import Stage, Stages
+from ..errors import DescriptorError
+from ..linalg.matrices import Array, held
+from ..lti.modes import fixed_poles, outside_or_on_circle
+from ..lti.poles import all_poles
+from ..structure.problem import SPARE_STEPS, Outcome, Problem
+from ..structure.reduced_model import reduced_model
+from .base import Base
+from .feedback import Feedback
+
+
+class Designing(Base):
+    def close_loop(self, F1: Any, F0: Any) -> Self:
+        """The plant's own equations under u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s), with input r.
+
+        Each gain is p × d: a matrix, a stack with time first from n0, or a function of n.
+        """
+        return self._derived(closed_model(self._model, self._parse_gains(F1, F0)), "closed")
+
+    def regularizing_feedback(
+        self, method: str = "minimal", *, require_unique: bool = True
+    ) -> Feedback:
+        """A feedback whose closed loop is strangeness-free and uniquely solvable.
+
+        It need not be stable: see `lqr` and `place`.
+
+        Parameters
+        ----------
+        method : {"minimal", "svd"}
+            "minimal" acts only where rank is missing, and is zero if none is. "svd" acts on
+            every equation with input.
+        require_unique : bool
+            If False, a system with too few equations gets a loop that is only strangeness-free.
+
+        Raises
+        ------
+        NotRegularizableError
+        """
+        as_choice(method, "method", METHODS)
+        problem, model = self._problem, self._model
+        if method == "minimal" and zero_gains_suffice(problem):
+            zero = np.zeros((1, self.ninputs, self.nstates))
+            return self._feedback(None, zero, zero)
+        outcome = regularizable_reduction(problem, require_unique)
+        blocks, covered = outcome.reduced.blocks, outcome.reduced.covered
+        F1, F0 = regularizing_gains(blocks, covered, method, model.tol)
+        feedback = self._feedback(outcome, F1, F0)
+        if feedback.F1.any() or feedback.F0.any():
+            require_well_posed(feedback.closed_loop._problem, outcome)
+        return feedback
+
+    def lqr(self, Q: Any, R: Any, *, Qf: Any = None) -> Feedback:
+        """The first-order feedback that minimises Σ xᵀ Q x + uᵀ R u.
+
+        The closed loop is uniquely solvable and causal. For constant coefficients the sum is
+        infinite and the loop is stable. Otherwise the sum runs over the horizon. f is ignored.
+
+        Parameters
+        ----------
+        Q : array_like
+            Positive semidefinite: d × d on x(n), or 2d × 2d on (x(n), x(n+1)).
+        R : array_like
+            Positive definite, p × p. A scalar Q or R is that multiple of the identity.
+        Qf : array_like, optional
+            For time-varying systems, a weight like Q on the step after the horizon.
+
+        Raises
+        ------
+        NotRegularizableError
+            If no feedback makes the loop well posed, or an unstable mode cannot be moved.
+        """
+        model, outcome = self._model, self._real_reduction("lqr()")
+        cost = cost_factor(outcome, Q, R)
+        if model.source.constant:
+            if Qf is not None:
+                raise DescriptorError("Qf is for time-varying systems; this one has no final step.")
+            stage = stages_for(outcome, cost, model.shift, model.tol).at(0)
+            F1, F0 = (gain[None] for gain in infinite_horizon_gains(stage, cost))
+        else:
+            final = pair_factor(outcome, 0 if Qf is None else Qf, "Qf")
+            final = np.pad(final, ((0, 0), (0, self.ninputs)))
+            stages = stages_for(outcome, np.vstack([cost, final]), model.shift, model.tol)
+            horizon = model.require_horizon("lqr()")
+            F1, F0 = finite_horizon_gains(stages, cost, final, horizon, horizon + SPARE_STEPS)
+        feedback = self._feedback(outcome, F1, F0)
+        require_causal(feedback.closed_loop._problem)
+        if model.source.constant:
+            require_stable(Problem(feedback.closed_loop._model.without_readout()))
+        return feedback
+
+    def place(self, poles: Any) -> Feedback:
+        """A feedback that moves the nonzero poles within reach of the inputs to `poles`.
+
+        Delays at the origin stay there, and so do poles out of reach. If the count is wrong,
+        the error gives the right one. Complex poles come in conjugate pairs.
+        """
+        self._model.require_constant("place()")
+        outcome, wanted = self._real_reduction("place()"), parse_poles(poles)
+        F1, F0, fixed = placing_gains(self._stage(outcome), wanted)
+        feedback = self._feedback(outcome, F1[None], F0[None])
+        require_causal(feedback.closed_loop._problem)
+        require_placed(all_poles(feedback.closed_loop._problem), wanted, fixed)
+        return feedback
+
+    def is_controllable(self) -> bool:
+        """Whether feedback can move every nonzero finite pole. Delays do not count."""
+        return not len(self._fixed_poles("is_controllable()"))
+
+    def is_stabilizable(self) -> bool:
+        """Whether feedback can move every finite pole on or outside the unit circle."""
+        return not len(outside_or_on_circle(self._fixed_poles("is_stabilizable()")))
+
+    def _fixed_poles(self, purpose: str) -> Array:
+        self._model.require_constant(purpose)
+        if self.ninputs == 0:
+            poles = all_poles(self._problem)
+            return poles[poles != 0]
+        return fixed_poles(*self._stage(self._real_reduction(purpose)).dynamics, self.tol)
+
+    def _real_reduction(self, purpose: str) -> Outcome:
+        require_inputs(self._problem, purpose)
+        outcome = regularizable_reduction(self._problem)
+        require_real(purpose, *outcome.window.equations.stacks)
+        return outcome
+
+    def _stage(self, outcome: Outcome) -> Stage:
+        unweighted = np.zeros((0, self.nstates))
+        return Stages(outcome.reduced.blocks, self.input_shift == 0, unweighted, self.tol).at(0)
+
+    def _parse_gains(self, F1: Any, F0: Any) -> Gains:
+        shape = (self.ninputs, self.nstates)
+        return Coefficient.parse(F1, "F1", shape, self.n0), Coefficient.parse(
+            F0, "F0", shape, self.n0
+        )
+
+    def _feedback(self, outcome: Outcome | None, F1: Array, F0: Array) -> Feedback:
+        """Wrap stacks of equilibrated gains."""
+        model, covers = self._model, None
+        if outcome is not None:
+            steps = 1 if model.source.constant else (model.horizon or 0) + SPARE_STEPS
+            F1, F0 = in_user_units(outcome, F1, F0, steps)
+            if outcome.reduced.passes != 0:
+                method = "steps" if outcome.reduced.level is None else "arrays"
+                model = self._problem.cached(
+                    ("reduced", method), lambda: reduced_model(model, outcome)
+                )
+        if model.source.constant:
+            shown = F1, F0 = F1[0], F0[0]
+        else:
+            covers = self._problem.covers(len(F1))
+            shown = held(F1, self.horizon or 1), held(F0, self.horizon or 1)
+        for gain in (F1, F0, *shown):
+            gain.flags.writeable = False
+        if not (F1.any() or F0.any()):
+            F1 = F0 = np.zeros(F1.shape[-2:])
+        gains = Coefficient.of("F1", F1, self.n0), Coefficient.of("F0", F0, self.n0)
+        loop = self._derived(closed_model(model, gains), "closed")
+        return Feedback(F1=shown[0], F0=shown[1], closed_loop=loop, covers=covers, _gains=gains)

@@ -1,0 +1,105 @@
+"""Methods on poles, zeros and the frequency response."""
+
+import numbers
+from typing import Any
+
+import control
+import numpy as np
+from scipy.optimize import brentq
+
+from ..data.arguments import as_integer, as_numbers
+from ..errors import DescriptorError
+from ..linalg.matrices import Array
+from ..lti.explicit import invariant_zeros
+from ..lti.export import real_realization
+from ..lti.modes import fixed_poles, outside_or_on_circle
+from ..lti.poles import all_poles, nearest_poles
+from ..lti.transfer import transfer
+from .base import Base
+
+
+class Spectral(Base):
+    def poles(self, k: int | None = None, near: complex | None = None) -> Array:
+        """The finite poles, delays at the origin included.
+
+        Parameters
+        ----------
+        k : int, optional
+            Return only the k nearest to `near`, the nearest first. Large sparse systems need it.
+        near : complex, optional
+            By default 1, where the slowest modes are.
+        """
+        if k is None:
+            if near is not None:
+                raise DescriptorError("near needs k, the number of poles to find near it.")
+            return all_poles(self._problem).copy()
+        centre = as_numbers(1 if near is None else near, "near")
+        if centre.size != 1:
+            raise DescriptorError(f"near must be one number; got shape {centre.shape}.")
+        return nearest_poles(self._problem, as_integer(k, "k", 1), complex(centre.item()))
+
+    def zeros(self) -> Array:
+        """The finite invariant zeros from u to y, as for a `control.StateSpace`."""
+        return invariant_zeros(real_realization(self._problem, "zeros()").model, self.tol)
+
+    def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
+        """The transfer function at a point z or a vector of points, as in python-control."""
+        points = as_numbers(x, "z").astype(complex)
+        if points.ndim > 1:
+            raise DescriptorError(f"z has shape {points.shape}; expected a number or a vector.")
+        values = transfer(self._problem, np.atleast_1d(points), warn_infinite)
+        values = values if points.ndim else values[..., 0]
+        if squeeze is None:
+            squeeze = control.config.defaults["control.squeeze_frequency_response"]
+        if squeeze is None and self.issiso():
+            return values[0, 0]
+        return np.squeeze(values) if squeeze else values
+
+    def dcgain(self, warn_infinite: bool = False) -> Any:
+        """The transfer function at z = 1. It is infinite in entries that have a pole there."""
+        gain = self(1, warn_infinite=warn_infinite)
+        return gain.real if not np.nan_to_num(gain.imag).any() else gain
+
+    def damp(self) -> tuple[Array, Array, Array]:
+        """Natural frequencies, damping ratios and poles. A delay has frequency inf and ratio 1."""
+        poles = self.poles()
+        rates = np.log(np.where(poles == 0, 1, poles)) / self.dt
+        frequencies = np.abs(rates)
+        ratios = np.divide(-rates.real, frequencies, out=np.ones(len(poles)), where=frequencies > 0)
+        return np.where(poles == 0, np.inf, frequencies), ratios, poles
+
+    def bandwidth(self, dbdrop: float = -3) -> float:
+        """The first frequency at which the gain is `dbdrop` dB below its value at zero.
+
+        It is inf if that does not happen up to the Nyquist frequency, and nan if the gain at
+        zero is infinite.
+        """
+        if not self.issiso():
+            raise DescriptorError(
+                "bandwidth() needs one input and one output; choose them with Cp."
+            )
+        if not isinstance(dbdrop, numbers.Real) or not float(dbdrop) < 0:
+            raise DescriptorError(f"dbdrop must be a negative number of decibels; got {dbdrop!r}.")
+        level = abs(self.dcgain()) * 10 ** (float(dbdrop) / 20)
+        if not np.isfinite(level):
+            return np.nan
+
+        def excess(angle: Any) -> Any:
+            return np.abs(self(np.exp(1j * angle), squeeze=True, warn_infinite=False)) - level
+
+        # A notch can be narrower than any grid, so its own frequency is tried too.
+        notches = np.abs(np.angle(self.zeros()))
+        angles = np.unique(np.concatenate([[0], np.geomspace(1e-9, np.pi, 800), notches]))
+        below = np.flatnonzero(excess(angles) < 0)
+        if not len(below):
+            return np.inf
+        return brentq(excess, angles[below[0] - 1], angles[below[0]], xtol=1e-300) / self.dt
+
+    def is_stable(self) -> bool:
+        """Whether every finite pole is strictly inside the unit circle."""
+        return not len(outside_or_on_circle(all_poles(self._problem)))
+
+    def is_observable(self) -> bool:
+        """Whether the outputs show the mode of every nonzero finite pole."""
+        model = real_realization(self._problem, "is_observable()").model
+        return not len(fixed_poles(np.eye(len(model.delta)) + model.delta.T, model.C.T, self.tol))

@@ -1,0 +1,137 @@
+"""Warnings about a time step that is too large for the scheme, or too small for rounding."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from .data.coefficients import Coefficient
+from .data.mechanics import VELOCITY_WEIGHTS, Mechanics
+from .data.model import converted_model
+from .errors import DescriptorError, RankWarning, StepSizeWarning, warn
+from .linalg.matrices import EPSILON, Matrix, largest, probe
+from .lti.poles import all_poles
+from .simulation.stepping import advance
+from .structure.problem import Problem
+
+_LOST_STIFFNESS = 0.01
+_POLES_UP_TO = 100  # unknowns; larger models are judged by running them
+_POLE_SLACK = 1e-7  # a rigid body's double pole at 1 splits by this much
+_RUN_SLACK = 0.02  # polynomial growth looks like this over the run
+_RUN_STEPS = 100
+
+
+def check_step_size(mechanics: Mechanics, step: int) -> None:
+    """A time-varying model is judged as it is at the given step."""
+    M, G, K, _ = mechanics.at(step)
+    if M.shape[0] != M.shape[1]:
+        return
+    _check_rounding(M, K, mechanics.dt)
+    if mechanics.method == "newmark" or _surely_stable(M, G, K, mechanics):
+        return
+    frozen = tuple(
+        c if c.constant else Coefficient.of(c.name, c.window(step, 1)[0])
+        for c in mechanics.coefficients
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RankWarning)
+        try:
+            message = _instability(replace(mechanics, coefficients=frozen, load=None))
+        except DescriptorError:  # an ill-posed model, which analyze() explains
+            return
+    if message:
+        warn(message, StepSizeWarning)
+
+
+def _check_rounding(M: Matrix, K: Matrix, dt: float) -> None:
+    mass, stiffness = np.abs(M.diagonal()), np.abs(K.diagonal())
+    both = (mass > 0) & (stiffness > 0)
+    softest = (stiffness[both] / mass[both]).min(initial=np.inf)
+    lost = EPSILON / (softest * dt**2)
+    if lost > _LOST_STIFFNESS:
+        warn(
+            f"dt = {dt:g} is so small that rounding eats the stiffness: beside M/dt², about "
+            f"{min(lost, 1):.0%} of it is lost on the softest coordinate. Use dt of at least "
+            f"{np.sqrt(EPSILON / softest / _LOST_STIFFNESS) * 1.05:.2g}.",
+            StepSizeWarning,
+        )
+
+
+def _surely_stable(M: Matrix, G: Matrix, K: Matrix, mechanics: Mechanics) -> bool:
+    """Cheap tests that spare most models the search for unstable poles."""
+    massive, h = np.flatnonzero(largest(M, 1)), mechanics.dt
+    if np.count_nonzero(largest(M, 1) + largest(G, 1)) > len(massive):
+        return False
+    late, middle, early = VELOCITY_WEIGHTS[mechanics.method]
+    symmetric = all(largest(X - X.conj().T) <= 1e-12 * largest(X) for X in (M, G, K))
+    M, G, K = (X[massive][:, massive] for X in (M, G, K))
+    if symmetric:
+        # A pole leaves the circle through -1, and the scheme's energy is positive until then.
+        energy = 4 * M + (late - middle + early) * h * G - h**2 * K
+        if (2 * energy.diagonal().real > abs(energy).sum(axis=1)).all():
+            return True
+        return not sparse.issparse(energy) and _is_definite(energy)
+    if mechanics.method != "central" or sparse.issparse(M) or K.shape[0] < mechanics.coordinates:
+        return False
+    try:
+        rates = np.linalg.solve(M, np.hstack([h * G, h**2 * K]))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.abs(rates).sum(axis=1).max(initial=0) < 0.02)
+
+
+def _is_definite(matrix: Matrix) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _instability(mechanics: Mechanics) -> str | None:
+    def excess(dt: float, method: str = mechanics.method) -> float:
+        return _excess_growth(replace(mechanics, dt=dt, method=method))
+
+    dt = mechanics.dt
+    # Newmark maps the left half plane onto the unit disc, so it tells whether the model is stable.
+    if excess(dt) <= 1 or excess(dt, "newmark") > 1:
+        return None
+    low, high = dt, dt
+    for _ in range(10):
+        low, high = low / 8, low
+        if excess(low) <= 1:
+            break
+    for _ in range(12):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if excess(middle) <= 1 else (low, middle)
+    message = f'The model is stable, but method="{mechanics.method}" is unstable at dt = {dt:g}. '
+    # At a true limit the growth sets in steeply. Otherwise it has only sunk below notice.
+    if excess(low) <= 1 and excess(1.1 * low) > 3:
+        unit = 10 ** (np.floor(np.log10(low)) - 2)
+        message += f"The largest safe dt is {np.floor(0.999 * low / unit) * unit:.3g}. "
+    else:
+        message += "No smaller dt cures that. "
+        if mechanics.method != "backward" and excess(dt, "backward") <= 1:
+            return message + 'Use method="backward".'
+    return message + 'method="newmark" is stable at any dt.'
+
+
+def _excess_growth(mechanics: Mechanics) -> float:
+    """The growth of the fastest mode per step, beyond 1, in units of what cannot be told from 1."""
+    problem = Problem(converted_model(mechanics, 0))
+    if mechanics.shape[1] <= _POLES_UP_TO:
+        return float(largest(all_poles(problem)) - 1) / _POLE_SLACK
+    plan = problem.plan()
+    problem.require_unique(plan)
+    recurrence, rate = plan.recurrence, 0.0
+    units, idle = recurrence.units[:, None, None], np.zeros((recurrence.size, 1, 10))
+    pair = probe(recurrence.size, 1, 2) * units
+    for steps in range(0, 2 * _RUN_STEPS, 10):
+        with np.errstate(all="ignore"):
+            pair = advance(recurrence, pair, None, idle)[..., -2:]
+            size = float(largest(pair / units))
+        if not 0 < size < np.inf:
+            return 0.0 if size == 0 else np.inf
+        pair, rate = pair / size, rate + np.log(size) * (steps >= _RUN_STEPS)
+    return float(np.expm1(rate / _RUN_STEPS)) / _RUN_SLACK
