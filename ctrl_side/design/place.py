@@ -11,7 +11,7 @@ from slycot.exceptions import SlycotArithmeticError, SlycotResultWarning
 from ..data.arguments import as_numbers
 from ..errors import DescriptorError, counted, listing
 from ..linalg.matrices import EPSILON, Array, dense, largest
-from ..lti.modes import pole_names, split_origin, split_reachable
+from ..lti.modes import driving, pole_names, split_origin, split_reachable
 from .stage import Stage
 
 _GENERIC = -(0.5**0.5)  # a round gain would often put a pole at the origin, and change the count
@@ -45,15 +45,18 @@ def placing_gains(stage: Stage, poles: Array) -> tuple[Array, Array, Array]:
     on_state, on_decision = (
         X[width:] - stiffening @ X[:width] for X in (stage.from_state, stage.from_decision)
     )
-    from_reference = np.linalg.inv(on_decision)
-    law = -from_reference @ on_state
+    law = -np.linalg.solve(on_decision, on_state)
     delta, quotient = split_origin(F + G @ law - np.eye(len(F)), stage.tol)
-    part = split_reachable(delta, quotient @ G @ from_reference, stage.tol)
+    # Without that loop the poles are nearer to their targets. Use them if they are as many.
+    natural = split_origin(F - np.eye(len(F)), stage.tol)
+    if len(natural[0]) == len(delta):
+        law, (delta, quotient) = 0 * law, natural
+    part = split_reachable(delta, driving(quotient, G, stage.tol), stage.tol)
     if len(poles) != len(part.delta):
         raise DescriptorError(_wrong_count(len(poles), len(part.delta), 1 + part.unreached))
     if len(poles):
         gain = _placed(part.delta, part.inputs, poles - 1)
-        law = law + from_reference @ gain @ part.coordinates @ quotient
+        law = law + gain @ part.coordinates @ quotient
     return *stage.gains(law, stiffening), 1 + part.unreached
 
 

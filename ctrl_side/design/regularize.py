@@ -11,7 +11,7 @@ from .plant import block_at
 
 def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
     """Stacks F1 and F0. `steps` is the number of steps on which the upper stack is known."""
-    _, d, p, constant = blocks.second.layout
+    _, d, p, constant, _ = blocks.second.layout
     if blocks.driven_first.height + blocks.driven_algebraic.height == 0:
         return np.zeros((1, p, d)), np.zeros((1, p, d))
     if constant:
@@ -52,7 +52,7 @@ def _repair(
 
 
 def _over_time(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
-    _, d, p, _ = blocks.second.layout
+    _, d, p = blocks.second.layout[:3]
     upper = blocks.upper()
     steps = min(steps, len(blocks.determined()))
     gains = np.zeros((steps, 2 * p, d), upper.data.dtype)
@@ -89,7 +89,7 @@ def _smooth_lifts(blocks: Blocks, steps: int, method: str) -> Array:
     Singular vectors have arbitrary signs, so one orientation is carried from step to step, and
     the block is lifted until it is positive definite in that orientation.
     """
-    upper, (_, d, p, _) = blocks.upper(), blocks.second.layout
+    upper, (_, d, p) = blocks.upper(), blocks.second.layout[:3]
     carried, frames = None, []
     for step in range(steps):
         free = kernel(block_at(upper, step).A)

@@ -66,7 +66,7 @@ class Stages:
     def __init__(self, blocks: Blocks, keep_algebraic: bool, weighted: Array, tol: float) -> None:
         self.blocks, self.keep_algebraic, self.tol = blocks, keep_algebraic, tol
         self.weighted = weighted
-        _, self.d, self.p, self.constant = blocks.second.layout
+        _, self.d, self.p, self.constant, _ = blocks.second.layout
         self._frames: dict[int, tuple[Array, Array]] = {}
 
     def at(self, step: int) -> Stage:

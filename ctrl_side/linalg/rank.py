@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import RankWarning, warn
-from .matrices import Array, adjoint, largest
+from .matrices import EPSILON, Array, adjoint, largest
 
 DEFAULT_TOL = 1e-11
 """Singular values up to this are zero, in equations whose largest coefficient is about one."""
@@ -23,6 +23,7 @@ LEAKAGE = 1e-12
 """The share of the largest signal that rounding may carry into any other condition."""
 
 _VALUES_FIRST = 40
+_TINY_THROUGHOUT = 1e-5
 
 
 @dataclass
@@ -68,6 +69,16 @@ class Judge:
         operations[:, :count, order[:count]] = adjoint(left)
         operations[:, np.arange(count, height), order[count:]] = 1.0
         return operations, ranks
+
+    def magnification(self, size: float) -> float:
+        """The factor by which to judge A, if its largest entry is `size`.
+
+        A stiff model's A can be tiny throughout. Unless the user has set a tolerance, it is then
+        judged against itself, down to where rounding begins.
+        """
+        if self.tol != DEFAULT_TOL or not 0 < size < _TINY_THROUGHOUT:
+            return 1.0
+        return min(1 / size, self.tol / (5 * EPSILON))
 
     def warn_if_close(self) -> None:
         if self.margin < CLOSE_CALL:

@@ -7,7 +7,7 @@ from slycot import ab08nd
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import without_noise
 from ..linalg.scaling import reciprocal_power_of_two
-from .modes import balancing, split_reachable
+from .modes import balancing, even_scales, split_reachable
 from .realization import Explicit
 
 
@@ -39,7 +39,7 @@ def state_scaling(delta: Array, B: Array, C: Array) -> Array:
             [(largest(C, 0) * own)[None], np.zeros((1, 1))],
         ]
     )
-    scale = balancing(whole)
+    scale = even_scales(whole)
     return own * scale[:-1] / scale[-1]
 
 

@@ -13,8 +13,17 @@ from ..linalg.matrices import EPSILON, Array, kernel, largest
 from ..linalg.rank import without_noise
 from ..linalg.scaling import reciprocal_power_of_two
 
+_SLOWEST_RATE = 1e-7  # rounding alone splits a double pole at 1 by less
 
-def balancing(matrix: Array) -> Array:
+
+def balancing(delta: Array) -> Array:
+    """Scales for the state. None is pushed past the slowest mode, or rounding would set it."""
+    rates = np.abs(np.linalg.eigvals(delta))
+    floor = rates.min(where=rates > _SLOWEST_RATE, initial=1.0)
+    return even_scales(np.abs(delta) + floor * np.eye(len(delta)))
+
+
+def even_scales(matrix: Array) -> Array:
     """Powers of two s for which matrix * s / s[:, None] has rows and columns of like size."""
     if not len(matrix):
         return np.ones(0)
@@ -63,18 +72,18 @@ class Reachable:
 def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
     """For real, equilibrated data. Entries of `inputs` at rounding level must be zero."""
     size, scale = len(delta), balancing(delta)
-    balanced, driving = delta * scale / scale[:, None], inputs / scale[:, None]
-    driving = (driving * reciprocal_power_of_two(largest(driving, 0)))[:, inputs.any(axis=0)]
+    balanced, drive = delta * scale / scale[:, None], inputs / scale[:, None]
+    drive = (drive * reciprocal_power_of_two(largest(drive, 0)))[:, inputs.any(axis=0)]
     rate, inside, turn = largest(balanced) or 1.0, 0, np.eye(size)
-    if driving.size:
-        staircase = ab01nd(size, driving.shape[1], balanced / rate, driving.copy(), "I", tol)
+    if drive.size:
+        staircase = ab01nd(size, drive.shape[1], balanced / rate, drive.copy(), "I", tol)
         inside, turn = staircase[2], staircase[5]
     basis, outside = turn[:, :inside], turn[:, inside:]
     unreached = np.linalg.eigvals(outside.T @ balanced @ outside)
     if inside:
         # Over many stairs rounding can make a fixed mode look reachable. Its eigenvector tells.
         values, left = eig(basis.T @ balanced @ basis, left=True, right=False)
-        fixed = largest(left.conj().T @ basis.T @ driving, 1) <= tol / 10
+        fixed = largest(left.conj().T @ basis.T @ drive, 1) <= tol / 10
         span = (
             orth(np.hstack([left[:, fixed].real, left[:, fixed].imag]), 1e-8)
             if fixed.any()
@@ -92,8 +101,12 @@ def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
 def fixed_poles(F: Array, G: Array, tol: float) -> Array:
     """The nonzero poles of F that no feedback through G moves."""
     delta, quotient = split_origin(F - np.eye(len(F)), tol)
-    inputs = without_noise(quotient @ G, largest(G, 0), tol / 100)
-    return 1 + split_reachable(delta, inputs, tol).unreached.astype(complex)
+    return 1 + split_reachable(delta, driving(quotient, G, tol), tol).unreached.astype(complex)
+
+
+def driving(quotient: Array, G: Array, tol: float) -> Array:
+    """How inputs act on the quotient, with exact zeros for those that only feed delays."""
+    return without_noise(quotient @ G, np.maximum(largest(G, 0), 1.0), tol / 100)
 
 
 def outside_or_on_circle(poles: Array) -> Array:

@@ -78,7 +78,7 @@ def _realize(problem: Problem) -> Realization:
     rate = without_noise(2 * A + B, np.abs(B), 2 * EPSILON)
     leading = np.vstack([A[:r2], B[r2:top], C[top:]])
     inverse = np.linalg.inv(leading)
-    inverse = without_noise(inverse, largest(inverse), ROUNDING / 10)
+    inverse = without_noise(inverse, largest(inverse, 0), ROUNDING / 10)
 
     # Each quantity is a matrix on (a, c, w, u(n), u(n+1), ...).
     shifts = len(driving) + 1

@@ -79,6 +79,7 @@ class Forcing:
         self.model, self.recurrence = problem.model, plan.recurrence
         self.span = max(samples + 2, plan.steps + len(self.recurrence.gamma))
         self.D = coefficient_matrices(problem, request.first, self.span)[3]
+        self.f_peaks = np.zeros(self.model.shape[0])  # the largest |f| read so far
         self._last_f: tuple[int, Array, int] | None = None
         # A start that the user gave is checked on two samples, even if only one is returned.
         start = request.start
@@ -201,7 +202,9 @@ class Forcing:
         f, first = self.model.f, self.request.first + offset
         assert f is not None
         if f.constant:
-            return np.broadcast_to(f.window(first, 1), (self.model.shape[0], count)), count
+            column = f.window(first, 1)
+            self.f_peaks = np.abs(column[:, 0])
+            return np.broadcast_to(column, (len(column), count)), count
         if self._last_f is not None:
             begin, values, real = self._last_f
             if begin <= offset and offset + count <= begin + values.shape[1]:
@@ -209,6 +212,7 @@ class Forcing:
         rows = slice(0, self.model.shape[0])
         values, real = read_held(f, first, count, lambda own: self._needed(own) - offset, rows)
         self._last_f = (offset, values, real)
+        self.f_peaks = np.maximum(self.f_peaks, largest(values, 1))
         return values, real
 
     def require_f(self) -> None:

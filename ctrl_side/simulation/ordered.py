@@ -22,6 +22,7 @@ class Conditions:
     right: Array
     terms: Array
     units: Array
+    context: Array | float = 0.0  # equilibrated sizes of z beside which rounding is no error
 
     @classmethod
     def equilibrated(cls, matrix: Matrix, right: Array, terms: Array, units: Array) -> "Conditions":
@@ -65,6 +66,6 @@ def fill_in_order(
         values[:, traces] = solver.values
     sizes = np.abs(values)
     # Projection starts from the given values, so its rounding is on their scale.
-    reach = solver.largest_nearby(np.fmax(sizes, np.abs(given) / units))
+    reach = solver.largest_nearby(np.fmax(sizes + conditions.context, np.abs(given) / units))
     terms = conditions.terms + abs(matrix) @ sizes
     return values * units, violated(conditions.right - matrix @ values, terms, reach, tol)

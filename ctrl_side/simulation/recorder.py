@@ -52,7 +52,7 @@ class Recorder:
         self._matrices = coefficient_matrices(plant, self.first, forcing.span)
         self.inputs = forcing.inputs(0, self.samples + 2).copy()
         self._kept: dict[str, Array] = {}
-        self._scale = np.zeros(request.traces)
+        self._scale = self._scale_of_data()
         self._worst = (0.0, 0, 0)
         self._overflowed = False
 
@@ -89,6 +89,18 @@ class Recorder:
         states = self._kept.get("states", outputs) if self.forcing.request.keep_states else None
         return Trajectory(states, outputs, self.inputs[..., : self.samples], residual)
 
+    def _scale_of_data(self) -> Array:
+        """A trajectory may be pure rounding, left over from a start or inputs of ordinary size."""
+        request, plan, D = self.forcing.request, self.forcing.plan, abs(self._matrices[3])
+        factors = plan.row_factors[:, : D.shape[-2]]
+        if D.ndim == 3:
+            D, factors = (D * held(factors, len(D))[..., None]).max(axis=0), np.ones((1, 1))
+        sizes = [factors.T * (D @ _peaks(request.inputs))]
+        for part in (request.start.x0, request.start.x1, request.start.position):
+            if part is not None:
+                sizes.append(np.abs(part) / plan.recurrence.units[: len(part), None])
+        return np.fmax.reduce(np.vstack(sizes), axis=0)
+
     def _keep(self, name: str, offset: int, signal: Array) -> None:
         if signal.shape[2] == self.samples:
             self._kept[name] = signal
@@ -100,7 +112,7 @@ class Recorder:
         kept[..., offset : offset + signal.shape[2]] = signal
 
     def _check(self, offset: int, x: Array) -> None:
-        """The residual is relative to the largest equilibrated value so far in its trace."""
+        """The residual is relative to the largest equilibrated value in its trace so far."""
         peaks = _peaks(x)
         overflow = not np.isfinite(peaks).all()
         if overflow:
@@ -128,7 +140,8 @@ class Recorder:
         f = self.forcing.f(offset, count)
         if f is not None:
             errors = errors - f[:m]
-        sizes = np.vstack([scaled_peaks(errors), peaks / plan.recurrence.units[:d, None]])
+        sizes = peaks / plan.recurrence.units[:d, None]
+        self._scale = np.fmax(self._scale, (self.forcing.f_peaks[:m] * factors.min(axis=(1, 2))).max())
         self._scale = np.fmax(self._scale, np.fmax.reduce(sizes, axis=0))
         errors = errors.astype(np.result_type(errors, x), copy=False)
         for shift, matrix in enumerate((C, B, A)):

@@ -54,6 +54,7 @@ def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -
         state_labels=None if states is None else system.state_labels,
         input_labels=None if inputs is None else system.input_labels,
         trace_labels=[f"trace {k}" for k in range(request.traces)] if request.multi_trace else None,
+        trace_types=["forced"] * request.traces if request.multi_trace else None,
         multi_trace=request.multi_trace,
         sysname=system.name,
         title=f"Response of {system.name}",

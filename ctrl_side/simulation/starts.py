@@ -1,10 +1,12 @@
 """Consistent starts (x(n0), x(n0+1)) from what the user gave."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..errors import InconsistentStartError, equations_named, listing
 from ..linalg.matrices import Array, apply_shifted, largest
-from ..linalg.rank import main_entries
+from ..linalg.rank import LEAKAGE, ROUNDING, main_entries
 from ..structure.plan import StartConditions
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing
@@ -89,5 +91,12 @@ def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
     z, failed = fill_in_order(
         solver.conditions, solver.given, order, forcing.model.tol, start.project
     )
+    if failed.any() and forcing.recurrence.solve is None:
+        # A computed start may be pure rounding, left over from forcing of ordinary size.
+        gamma = [np.abs(P[:1]) for P in forcing.recurrence.gamma]
+        driven = apply_shifted(gamma, forcing.g(0, len(gamma))[1], 1)[..., 0]
+        driven = np.tile(driven, (len(z) // solver.size, 1)) / solver.conditions.units[:, None]
+        lenient = replace(solver.conditions, context=driven * ROUNDING / LEAKAGE)
+        z, failed = fill_in_order(lenient, solver.given, order, forcing.model.tol, start.project)
     solver.require_met(failed)
     return solver.samples(z)

@@ -95,7 +95,7 @@ def rank_change(what: str, ranks: Array, first_step: int, index: int) -> RankCha
 
 
 def condense(rows: Rows, judge: Judge) -> Blocks:
-    second, rest = rows.split(rows["A"], judge)
+    second, rest = rows.split(rows.judged("A", judge), judge)
     rest = rest.cleared("A")
     driven, rest = rest.split(rest["D"], judge)
     rest = rest.cleared("D")

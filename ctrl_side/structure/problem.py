@@ -149,8 +149,7 @@ class Problem:
     def _plan_over_horizon(self) -> Plan:
         horizon, n0 = self.model.require_horizon("The analysis"), self.model.n0
         window = self.window(n0, horizon, horizon + 2)
-        samples = horizon if window.scaled.steps == horizon + 2 else 0
-        plan = dense_structural_plan(window.scaled, window.scaling, self.model.tol, samples)
+        plan = dense_structural_plan(window.scaled, window.scaling, self.model.tol)
         if plan is not None:
             return plan
         outcome = self.any_reduction(False)

@@ -27,8 +27,9 @@ def reduced_model(model: Model, outcome: Outcome) -> Model:
     if model.f is not None and level is not None and blocks.empty.height:
         height = max(height, kept.height + 1)
     padding = ((0, 0), (0, height - kept.height), (0, 0))
+    scales = dict.fromkeys("BCD", 1.0) | {"A": min(rows.layout.leading_size, 1.0)}
     A, B, C, D = (
-        np.pad(without_noise(rows[name][:, : kept.height], 1.0) / units, padding)
+        np.pad(without_noise(rows[name][:, : kept.height], scales[name]) / units, padding)
         for name, units in zip("ABCD", [scaling.columns] * 3 + [scaling.inputs], strict=True)
     )
     f = None

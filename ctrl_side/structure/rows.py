@@ -16,6 +16,7 @@ class Layout(NamedTuple):
     d: int
     p: int
     constant: bool
+    leading_size: float = 1.0  # of the user's A, equilibrated
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Rows:
     @classmethod
     def of(cls, equations: Equations, with_inputs: bool) -> "Rows":
         m, d, p = equations.shape
-        layout = Layout(m, d, p if with_inputs else 0, equations.constant)
+        size = float(largest(equations.A))
+        layout = Layout(m, d, p if with_inputs else 0, equations.constant, size)
         carried = np.broadcast_to(np.eye(m), (equations.steps, m, m))
         parts = [*equations.stacks[:3], equations.D[..., : layout.p], carried]
         return cls(np.concatenate(parts, axis=2), np.full(equations.steps, m), layout)
@@ -46,6 +48,11 @@ class Rows:
     def __getitem__(self, name: str) -> Array:
         """One coefficient, such as "B", or several neighbours, such as "ABC"."""
         return self.data[..., self.columns(name)]
+
+    def judged(self, name: str, judge: Judge) -> Array:
+        """A coefficient on the scale at which its rank is decided."""
+        factor = judge.magnification(self.layout.leading_size) if name == "A" else 1.0
+        return self[name] if factor == 1 else self[name] * factor
 
     @property
     def steps(self) -> int:
@@ -78,7 +85,7 @@ class Rows:
     def advanced(self) -> "Rows":
         """The equations of step n+1, seen from step n. They must have no A and no input."""
         later = self.part(slice(1, None)) if self.height else self
-        m, d, p, _ = self.layout
+        m, d, p = self.layout[:3]
         gap = np.zeros((later.steps, later.height, d + p + m))
         data = np.concatenate([later["BC"], gap, later["P"]], axis=2)
         return Rows(data, later.count, self.layout)
@@ -153,7 +160,7 @@ def separate(rows: Rows, basis: Rows, name: str, judge: Judge) -> tuple[Rows, Ro
         independent, lowered = rows.split(rows[name], judge)
         return independent, lowered.cleared(name)
     reduced, multipliers = eliminate(rows, basis, name)
-    operations, ranks = judge.compress(reduced[name])
+    operations, ranks = judge.compress(reduced.judged(name, judge))
     independent = rows.part(slice(reduced.steps)).divided(operations, ranks)[0]
     lowered = reduced.divided(operations, ranks)[1].cleared(name)
     used = replace(reduced, data=multipliers).divided(operations, ranks)[1].data

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.equations import Equations
+from ..errors import RankChangeError
 from ..linalg.matrices import largest
 from ..linalg.rank import Judge
 from .blocks import Blocks, Sizes, condense, rank_change
@@ -29,19 +30,41 @@ class Reduced:
 def reduce_by_steps(equations: Equations, with_inputs: bool, judge: Judge) -> Reduced:
     """Reduce equilibrated equations. Too few steps of data give `covered` = 0."""
     blocks = condense(Rows.of(equations, with_inputs), judge)
+    blocks.require_constant_sizes(equations.first, "")
+    trial = replace(judge)
+    try:
+        reduced = _passes(blocks, equations.first, trial, merged=False)
+    except RankChangeError as error:
+        # Between two passes a rank can depend on the bases chosen, and so vary with time.
+        trial = replace(judge)
+        try:
+            reduced = _passes(blocks, equations.first, trial, merged=True)
+        except RankChangeError as second_error:
+            raise max(error, second_error, key=lambda caught: caught.step) from None
+    judge.margin = trial.margin
+    return reduced
+
+
+def _passes(blocks: Blocks, first_step: int, judge: Judge, merged: bool) -> Reduced:
+    """If `merged`, a row that a pass lowers drops as far as the known rows let it, at once."""
     original_sizes, passes = blocks.sizes(), 0
     while True:
         stage = f" after pass {passes} of the reduction" if passes else ""
-        blocks.require_constant_sizes(equations.first, stage)
+        blocks.require_constant_sizes(first_step, stage)
         second, first, lowered = lower_orders(blocks, judge)
         for kept in (first, second):
             changes = np.flatnonzero(kept.count != kept.count[:1])
             if len(changes):
                 what = "the number of independent equations of one order" + stage
-                raise rank_change(what, kept.count, equations.first, changes[0])
+                raise rank_change(what, kept.count, first_step, changes[0])
         if lowered.height == 0 or lowered.steps == 0:
             return Reduced(blocks, lowered.steps, passes, original_sizes=original_sizes)
-        rest = stack(first, _restored(lowered), *blocks.all[2:])
+        lowered = stack(_restored(lowered), blocks.driven_first)
+        if merged:
+            lowered = stack(
+                *_separate(lowered, stack(first, blocks.algebraic.advanced()), "B", judge)
+            )
+        rest = stack(first, lowered, blocks.algebraic, blocks.driven_algebraic, blocks.empty)
         blocks = replace(condense(rest, judge), second=second.part(slice(rest.steps)))
         passes += 1
 

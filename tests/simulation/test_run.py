@@ -67,7 +67,9 @@ def test_outputs_that_read_the_next_sample():
     with pytest.raises(cs.NotCausalError):
         system.simulate(5, u)
     mass = cs.from_mechanical(1, None, 0, 1, dt=0.5, Cv=1)
-    assert mass.simulate(4, np.ones(4), position=0).outputs == pytest.approx([0.25, 0.75, 1.25, 1.75])
+    assert mass.simulate(4, np.ones(4), position=0).outputs == pytest.approx(
+        [0.25, 0.75, 1.25, 1.75]
+    )
 
 
 def test_overflow_warns_at_its_step():
@@ -151,7 +153,11 @@ def test_many_traces_equal_single_runs():
 
 
 def test_responses_plot_and_tabulate():
-    for system in (cs.models.robot_arm(), cs.DescriptorSystem2(4, -4, 1), cs.DescriptorSystem2(4, -4, 1, 1)):
+    for system in (
+        cs.models.robot_arm(),
+        cs.DescriptorSystem2(4, -4, 1),
+        cs.DescriptorSystem2(4, -4, 1, 1),
+    ):
         response = system.simulate(10)
         assert isinstance(response, control.TimeResponseData)
         assert response.plot().axes.size >= system.noutputs

@@ -28,7 +28,9 @@ def test_open_entries_are_solved_for():
     system = tied()
     assert system.simulate(2, x0=[5, nan], x1=[nan, 0]).x.tolist() == [[5, 2], [-3, 0]]
     assert system.simulate(2, x0=[5, -3]).x[:, 1] == pytest.approx([5, -3])
-    assert system.simulate(2, x0=[3, 1], x1=[0, 0], project=True).x == pytest.approx(np.array([[2, 1], [0, 1]]))
+    assert system.simulate(2, x0=[3, 1], x1=[0, 0], project=True).x == pytest.approx(
+        np.array([[2, 1], [0, 1]])
+    )
 
 
 def test_default_start_is_nearest_to_zero():
@@ -79,7 +81,9 @@ def test_massless_coordinate(method, mixed):
     errors, omega = [], np.sqrt(1.5)
     for dt in (0.02, 0.01):
         system = cs.from_dae(M, None, K, dt=dt, method=method)
-        response = system.simulate(round(5 / dt), position=turn.T @ [1, 0.5], velocity=turn.T @ [2, 1])
+        response = system.simulate(
+            round(5 / dt), position=turn.T @ [1, 0.5], velocity=turn.T @ [2, 1]
+        )
         q = np.cos(omega * response.time) + 2 / omega * np.sin(omega * response.time)
         errors.append(abs(turn @ response.x - [q, q / 2]).max())
     assert observed_order(errors) == pytest.approx(2, abs=0.1)
@@ -95,14 +99,18 @@ def test_multipliers_in_a_dae_are_filled_in(mixed):
     for dt in (0.02, 0.01):
         system = cs.from_dae(turn.T @ M @ turn, None, turn.T @ K @ turn, dt=dt)
         response = system.simulate(round(5 / dt), position=turn.T @ [1, 1, 7], velocity=0)
-        errors.append(abs(turn @ response.x - np.outer([1, 1, -1], np.cos(response.time)))[:, 1:].max())
+        errors.append(
+            abs(turn @ response.x - np.outer([1, 1, -1], np.cos(response.time)))[:, 1:].max()
+        )
     assert observed_order(errors) == pytest.approx(2, abs=0.1)
 
 
 def test_moving_constraint_converges_with_its_force():
     errors = []
     for dt in (0.02, 0.01):
-        system = cs.from_mechanical(2, 0.5, 3, H=1, dt=dt, offset=lambda t: np.sin(t + 1), n0=round(1 / dt))
+        system = cs.from_mechanical(
+            2, 0.5, 3, H=1, dt=dt, offset=lambda t: np.sin(t + 1), n0=round(1 / dt)
+        )
         response = system.simulate(round(3 / dt), position=np.sin(2), velocity=np.cos(2))
         phase = response.time + 1
         errors.append(abs(response.x[1] + np.sin(phase) + 0.5 * np.cos(phase)).max())

@@ -96,7 +96,9 @@ def test_condensed_form_has_its_blocks(kind):
         pairs = ((form.A, A, None), (form.B, B, None), (form.C, C, None), (form.D, D, form.V))
         for result, matrix, right in pairs:
             right = np.eye(matrix.shape[1]) if right is None else right
-            scale = (np.abs(form.U) @ (abs(A) + abs(B) + abs(C))).max(axis=0) if matrix is not D else 1
+            scale = (
+                (np.abs(form.U) @ (abs(A) + abs(B) + abs(C))).max(axis=0) if matrix is not D else 1
+            )
             assert (np.abs(result - form.U @ matrix @ right) <= 1e-9 * scale).all(), seed
         r2, r1, r0, phi1, phi0, _ = form.sizes
         edges = np.cumsum(form.sizes)

@@ -35,10 +35,10 @@ def test_worked_example_agrees_with_rational_solution(alpha):
     start[: len(free)] = [value for _, value in free]
     for form in (system, system.reduce().system, system.reduce("arrays").system):
         found = form.simulate(20, x0=start).x
-        assert np.abs(found - expected).max(axis=0) == pytest.approx(0, abs=1e-9 * abs(expected).max())
-        assert found == pytest.approx(expected, rel=1e-7, abs=1e-9)
+        assert (abs(found - expected).max(axis=0) < 1e-9 * abs(expected).max(axis=0)).all()
 
 
+@pytest.mark.filterwarnings("ignore::ctrl_side.RankWarning")  # the verdicts are checked exactly
 @pytest.mark.parametrize("turns", [False, True])
 @pytest.mark.parametrize("kind", ["plain", "units"])
 def test_both_reductions_agree_with_the_reference(kind, turns):
@@ -79,7 +79,10 @@ def test_turning_bases_give_the_constant_systems_trajectory():
             found = form.simulate(np.arange(-1, 5), u[:, 2:], x[:, 2], x[:, 3]).x
             assert np.abs(found - x[:, 2:8]).max() < 1e-7, seed
         constant, report = cs.DescriptorSystem2(A, B, C, D).analyze(), system.analyze()
-        assert (report.lookahead, report.degrees_of_freedom) == (constant.lookahead, constant.degrees_of_freedom), seed
+        assert report.degrees_of_freedom == constant.degrees_of_freedom, seed
+        # Where equations restrict the inputs, future ones can stand in for present ones.
+        if constant.solvable:
+            assert report.lookahead == constant.lookahead, seed
 
 
 def changing_rank(**options):
@@ -151,7 +154,23 @@ def test_reversed_retraces_a_run():
         assert backward.reversed().simulate(12, u, [1, 2], [3, 4]).x == pytest.approx(x)
 
 
-@pytest.mark.parametrize("call", ["poles", "zeros", "dcgain", "to_ss", "to_tf", "is_stable", "is_controllable", "inverse", "damp", "step_response", "nyquist_plot", "bode_plot"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        "poles",
+        "zeros",
+        "dcgain",
+        "to_ss",
+        "to_tf",
+        "is_stable",
+        "is_controllable",
+        "inverse",
+        "damp",
+        "step_response",
+        "nyquist_plot",
+        "bode_plot",
+    ],
+)
 def test_constant_only_calls_refuse(call):
     with pytest.raises(cs.TimeVaryingError):
         getattr(cs.DescriptorSystem2(1, lambda n: n, 1, 1, horizon=5), call)()

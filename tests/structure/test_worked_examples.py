@@ -52,7 +52,11 @@ def test_real_models_have_their_ranks():
     shaft, box = real_model("shaft.mat"), real_model("speaker_box.mat")
     system = cs.from_dae(shaft["M"], shaft["C"], shaft["K"], dt=1e-4, method="newmark")
     assert system.condensed_form().sizes == (199, 201, 0, 0, 0, 0)
-    assert cs.DescriptorSystem2(shaft["M"], shaft["C"], shaft["K"]).reduce().sizes[:3] == (199, 0, 201)
+    assert cs.DescriptorSystem2(shaft["M"], shaft["C"], shaft["K"]).reduce().sizes[:3] == (
+        199,
+        0,
+        201,
+    )
     assert cs.DescriptorSystem2(box["A"], box["B"], box["C"]).condensed_form().sizes.r2 == 107
     system = cs.from_dae(box["A"], box["B"], box["C"], dt=1e-5, method="newmark")
     assert system.analyze().degrees_of_freedom == 214
@@ -75,7 +79,12 @@ def test_close_call_warns_and_tol_decides():
     with pytest.warns(cs.RankWarning, match="close call"):
         cs.DescriptorSystem2(A, 0, np.ones((2, 2)) + np.eye(2)).condensed_form()
     for tol, rank in ((1e-7, 1), (1e-14, 2)):
-        assert cs.DescriptorSystem2(A, 0, np.ones((2, 2)) + np.eye(2), tol=tol).condensed_form().sizes.r2 == rank
+        assert (
+            cs.DescriptorSystem2(A, 0, np.ones((2, 2)) + np.eye(2), tol=tol)
+            .condensed_form()
+            .sizes.r2
+            == rank
+        )
 
 
 def test_picture_labels_the_blocks():

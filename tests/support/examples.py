@@ -10,9 +10,15 @@ import ctrl_side as cs
 
 SCHEMES = {"central": 2, "forward": 1, "backward": 1, "newmark": 2}
 
-ARM_M = np.array([[18.7532, -7.94493, 7.94494], [-7.94493, 31.8182, -26.8182], [7.94494, -26.8182, 26.8182]])
-ARM_G = np.array([[-1.52143, -1.55168, 1.55168], [3.22064, 3.28467, -3.28467], [-3.22064, -3.28467, 3.28467]])
-ARM_K = np.array([[67.4894, 69.2393, -69.2393], [69.8124, 1.68624, -1.68617], [-69.8123, -1.68617, -68.2707]])
+ARM_M = np.array(
+    [[18.7532, -7.94493, 7.94494], [-7.94493, 31.8182, -26.8182], [7.94494, -26.8182, 26.8182]]
+)
+ARM_G = np.array(
+    [[-1.52143, -1.55168, 1.55168], [3.22064, 3.28467, -3.28467], [-3.22064, -3.28467, 3.28467]]
+)
+ARM_K = np.array(
+    [[67.4894, 69.2393, -69.2393], [69.8124, 1.68624, -1.68617], [-69.8123, -1.68617, -68.2707]]
+)
 ARM_H = np.array([[1.0, 0, 0], [0, 0, 1]])
 ARM_POLE = -0.0516162134 + 0.2243476109j
 
@@ -30,8 +36,12 @@ def arm_closed_form(time, position, velocity, force):
     rest = force[1] / ARM_K[1, 1]
     roots = np.roots([ARM_M[1, 1], ARM_G[1, 1], ARM_K[1, 1]])
     weights = np.linalg.solve([[1, 1], roots], [position - rest, velocity])
-    q, rate, acceleration = ((weights * roots**k @ np.exp(np.outer(roots, time))).real for k in range(3))
-    inner = sum(np.outer(X[:, 1], y) for X, y in ((ARM_M, acceleration), (ARM_G, rate), (ARM_K, q + rest)))
+    q, rate, acceleration = (
+        (weights * roots**k @ np.exp(np.outer(roots, time))).real for k in range(3)
+    )
+    inner = sum(
+        np.outer(X[:, 1], y) for X, y in ((ARM_M, acceleration), (ARM_G, rate), (ARM_K, q + rest))
+    )
     return q + rest, ARM_H @ (np.array(force)[:, None] - inner)
 
 
