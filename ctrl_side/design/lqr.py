@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag
 
-from ..errors import DescriptorError, NotRegularizableError, listing
+from ..errors import NotRegularizableError, listing
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import without_noise
 from ..linalg.scaling import reciprocal_power_of_two
-from ..lti.modes import balancing, fixed_poles, outside_or_on_circle, pole_names
+from ..lti.modes import fixed_poles, outside_or_on_circle, pole_names
 from ..structure.problem import Outcome
+from .riccati import optimal_law
 from .stage import Stage, Stages
 from .weights import weight_factor
 
@@ -53,7 +54,7 @@ def infinite_horizon_gains(stage: Stage, cost: Array) -> tuple[Array, Array]:
     law = reaction
     if len(F):
         F, G = F + G @ reaction, G @ directions
-        law = law + directions @ _riccati_law(F, G, remaining, costed, stage.tol)
+        law = law + directions @ optimal_law(F, G, remaining, costed, stage.tol)
     return stage.gains(law, stage.stiffening())
 
 
@@ -64,39 +65,6 @@ def _cheapest(on_decision: Array, on_state: Array) -> tuple[Array, Array, Array]
     costed = values > _NEGLIGIBLE_COST
     directions = sizes[:, None] * right.T / np.where(costed, values, 1.0)
     return -directions[:, costed] @ (left[:, costed].T @ on_state), directions, costed
-
-
-def _riccati_law(F: Array, G: Array, C: Array, costed: Array, tol: float) -> Array:
-    scale = balancing(F - np.eye(len(F)))
-    F, G, C = F * scale / scale[:, None], G / scale[:, None], C * scale
-    # Decisions that cost nothing now are sized by what they cost on the next step.
-    sizes = np.where(costed, 1.0, reciprocal_power_of_two(largest(C @ G, 0)))
-    G = G * sizes
-    common = np.sqrt(largest(G) / largest(C)) if C.any() and G.any() else 1.0
-    G, C, R = G / common, C * common, np.diag(1.0 * costed)
-    try:
-        X = solve_discrete_are(F, G, C.T @ C, R)
-        law = -np.linalg.solve(R + G.T @ X @ G, G.T @ X @ F)
-    except (np.linalg.LinAlgError, ValueError) as error:
-        raise _no_optimum(F, C, tol) from error
-    if len(outside_or_on_circle(np.linalg.eigvals(F + G @ law))):
-        raise _no_optimum(F, C, tol)
-    return sizes[:, None] * law / common / scale
-
-
-def _no_optimum(F: Array, C: Array, tol: float) -> DescriptorError:
-    unseen = fixed_poles(F.T, (C * reciprocal_power_of_two(largest(C, 1))[:, None]).T, tol)
-    unseen = unseen[np.abs(np.abs(unseen) - 1) < 1e-6]
-    if len(unseen):
-        return DescriptorError(
-            f"Q is not definite enough: it gives no cost to the mode at "
-            f"{listing(pole_names(unseen))}, on the unit circle. Weight that motion too."
-        )
-    return DescriptorError(
-        "The Riccati equation has no stabilizing solution in floating point. Either Q is not "
-        "definite enough to make the optimum unique, or a mode is barely within reach of the "
-        "inputs. Give every unknown some weight."
-    )
 
 
 def finite_horizon_gains(

@@ -57,8 +57,9 @@ def _by_shift_and_invert(pencil: SparsePencil, count: int, near: complex) -> Arr
     dtype = np.result_type(A.dtype, steady.dtype, shift)
     operator = LinearOperator((2 * size, 2 * size), inverted, dtype=dtype)
     start = inverted(inverted(inverted(probe(2 * size).astype(dtype))))
+    basis = min(2 * (count + _SPARE) + 20, 2 * size)
     try:
-        values, vectors = eigs(operator, count + _SPARE, v0=start, maxiter=300)
+        values, vectors = eigs(operator, count + _SPARE, v0=start, ncv=basis, maxiter=300)
     except ArpackError as error:
         raise _not_found(count, near) from error
     poles = 1 + shift + 1 / values

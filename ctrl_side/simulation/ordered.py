@@ -7,7 +7,7 @@ import numpy as np
 
 from ..linalg.matrices import Array, Matrix, largest, rescaled
 from ..linalg.nearest import nearest_solver
-from ..linalg.rank import violated
+from ..linalg.rank import ROUNDING, violated, without_noise
 from ..linalg.scaling import reciprocal_power_of_two
 
 Target = Callable[[Array, Array], Array] | Array | None
@@ -56,6 +56,7 @@ def fill_in_order(
         solver.reset(conditions.right[:, traces], known, free | project)
         if project:
             solver.settle(np.flatnonzero(~free), known[~free])
+            solver.values = without_noise(solver.values, np.abs(known), 10 * ROUNDING)
         for group, target in order:
             if callable(target):
                 goal = target(solver.values * units, traces)

@@ -16,13 +16,13 @@ from .ordered import Conditions, Target, fill_in_order
 class StartSolver:
     """Works on the vector z of the plan's start conditions: x0, x1 and any later samples."""
 
-    def __init__(self, forcing: Forcing, x0: Array, x1: Array) -> None:
+    def __init__(self, forcing: Forcing, x0: Array, x1: Array, basic: bool = False) -> None:
         self.forcing, plan, model = forcing, forcing.plan, forcing.model
         self.size, d = plan.recurrence.size, model.shape[1]
         self.passive = passive_unknowns(model, forcing.request.first)
         # Leaving out what the recurrence computes anyway saves a factorization.
         stated = np.array([~np.isnan(x).all(axis=1) | ~self.passive for x in (x0, x1)])
-        self.origin: StartConditions = plan.start(bool((plan.computed[:, :d] & stated).any()))
+        self.origin: StartConditions = plan.start(not basic and bool((plan.computed[:, :d] & stated).any()))
         operators, width = self.origin.operators, self.origin.matrix.shape[1]
         g, sizes = forcing.g(0, len(operators))
         self.conditions = Conditions(
@@ -98,5 +98,9 @@ def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
         driven = np.tile(driven, (len(z) // solver.size, 1)) / solver.conditions.units[:, None]
         lenient = replace(solver.conditions, context=driven * ROUNDING / LEAKAGE)
         z, failed = fill_in_order(lenient, solver.given, order, forcing.model.tol, start.project)
+    if failed.any() and not start.project:
+        # A broken constraint spoils every equation near it, so name the constraint if it is one.
+        basic = StartSolver(forcing, x0, x1, basic=True)
+        basic.require_met(fill_in_order(basic.conditions, basic.given, [], forcing.model.tol)[1])
     solver.require_met(failed)
     return solver.samples(z)

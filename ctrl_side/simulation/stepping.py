@@ -42,5 +42,10 @@ def _by_solves(recurrence: Recurrence, pair: Array, gain: Matrix | None, signal:
     y[:2] = pair.transpose(2, 0, 1)
     for step in range(count):
         drive = signal[..., step] if gain is None else gain @ signal[..., step]
-        y[step + 2] = recurrence.solve(phi0 @ y[step] + phi1 @ y[step + 1] + drive)
+        right = phi0 @ y[step] + phi1 @ y[step + 1] + drive
+        if recurrence.late is None:
+            y[step + 2] = recurrence.solve(right)
+        else:  # the error in the factors is the same at each step, so let it act on a small term
+            guess = 2 * y[step + 1] - y[step]
+            y[step + 2] = guess + recurrence.solve(right - recurrence.late @ guess)
     return np.ascontiguousarray(y.transpose(1, 2, 0))

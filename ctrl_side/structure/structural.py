@@ -13,10 +13,13 @@ from scipy import sparse
 from ..data.equations import Equations, Scaling, SparseEquations
 from ..linalg.matrices import Array, Matrix, assemble, held, rescaled, zeros
 from ..linalg.rank import safely_nonzero
+from ..linalg.refinement import refined_solution
 from ..linalg.scaling import equilibrate_sparse
 from ..linalg.sparse_lu import factorize
 from .offsets import dense_offsets, sparse_offsets
 from .plan import Plan, Recurrence, StartConditions
+
+_ILL_CONDITIONED = 1e-3
 
 
 def dense_structural_plan(
@@ -59,12 +62,16 @@ def dense_structural_plan(
     if not smallest > safely_nonzero(tol):
         return None
     units = scaling.columns
+    if smallest < _ILL_CONDITIONED:
+        phi0, phi1 = (refined_solution(staggered[2], inverse, X) for X in staggered[:2])
+    else:
+        phi0, phi1 = inverse @ staggered[:2]
+    phi0, phi1 = (phi * (units[:, None] / -units) for phi in (phi0, phi1))
     inverse *= units[:, None]
     gamma = tuple(
         inverse * (at_shift(factors, shift) * (shifts == shift))[:, None]
         for shift in range(shifts.max() + 1)
     )
-    phi0, phi1 = (inverse @ staggered[slot] / -units for slot in (0, 1))
 
     def equations_at(step: int) -> tuple[list[Array], Array]:
         index = min(step, span - 1)
@@ -111,6 +118,7 @@ def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
         units,
         constant=True,
         solve=lambda right: lu.solve(right) * units[:, None],
+        late=rescaled(late, 1.0, 1 / units) if smallest < _ILL_CONDITIONED else None,
     )
     every_step = (by_order, selection(factors))
     return _plan(recurrence, offsets, lambda _: every_step, factors[None, :m], smallest / tol)

@@ -1,0 +1,26 @@
+"""Solutions of ill-conditioned systems to full accuracy.
+
+A step matrix is used thousands of times, so its rounding errors add up in one direction. On
+a stiff structure that would shift the low frequencies.
+"""
+
+import numpy as np
+
+from .matrices import Array, largest
+from .scaling import reciprocal_power_of_two
+
+_BITS = 20  # products of such numbers add up exactly, over thousands of terms
+
+
+def refined_solution(matrix: Array, inverse: Array, right: Array) -> Array:
+    """matrix⁻¹ right, corrected once with a residual of about 70 bits. Takes stacks."""
+    solution = inverse @ right
+    coarse_matrix, coarse_solution = _leading_bits(matrix, -1), _leading_bits(solution, -2)
+    residual = right - coarse_matrix @ coarse_solution
+    residual -= coarse_matrix @ (solution - coarse_solution) + (matrix - coarse_matrix) @ solution
+    return solution + inverse @ residual
+
+
+def _leading_bits(matrix: Array, axis: int) -> Array:
+    scale = np.expand_dims(reciprocal_power_of_two(largest(matrix, axis)), axis) * 2.0**_BITS
+    return np.round(matrix * scale) / scale

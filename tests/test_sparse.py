@@ -1,0 +1,128 @@
+"""Sparse systems stay sparse, and agree with the dense path."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import ctrl_side as cs
+from tests.support.checks import root_distance
+from tests.support.examples import SCHEMES, real_model
+
+
+def chain_matrices(size):
+    K = 10 * sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+    H = sparse.csr_array(([1.0, -1, 1], ([0, 0, 1], [0, size - 1, size // 3])), (2, size))
+    return sparse.diags_array(1 + np.arange(size) % 3.0), 0.01 * K, K, np.eye(size, 2, -1), H
+
+
+def both_paths(*matrices, **options):
+    dense = [X.toarray() if sparse.issparse(X) else X for X in matrices]
+    return cs.from_mechanical(*matrices, **options), cs.from_mechanical(*dense, **options)
+
+
+def assert_close(found, expected, tol=1e-9):
+    assert abs(found - expected).max() <= tol * abs(expected).max()
+
+
+@pytest.mark.parametrize("method", SCHEMES)
+def test_chain_agrees_with_the_dense_path(method):
+    rng, options = np.random.default_rng(0), {"offset": lambda t: [t * t, 0], "force": np.ones(90)}
+    systems = both_paths(*chain_matrices(90), dt=0.05, method=method, **options)
+    assert sparse.issparse(systems[0].coefficients()[0])
+    u, position, x0 = rng.normal(size=(2, 120)), rng.normal(size=90), rng.normal(size=92)
+    gains = tuple(rng.normal(size=(2, 2, 92)) * (np.arange(92) < 90) / 20)
+    for start in (
+        {},
+        {"x0": x0},
+        {"x0": x0, "x1": x0, "project": True},
+        {"position": position, "velocity": position, "project": True},
+        {"position": position, "project": True, "feedback": gains},
+    ):
+        assert_close(*(system.simulate(120, u, **start).x for system in systems), 1e-8)
+    assert_close(*(system.close_loop(*gains).simulate(120, u, x0).x for system in systems))
+    assert_close(*(system.close_loop(*gains)([1, 0.9 + 0.1j]) for system in systems))
+    for system in systems:
+        with pytest.raises(cs.InconsistentStartError, match="equations 90 and 91"):
+            system.simulate(5, position=position)
+        with pytest.raises(cs.InconsistentStartError, match="equations 90 and 91"):
+            system.simulate(5, x0=x0, x1=x0)
+
+
+def test_shaft_is_stable_with_newmark_on_both_paths():
+    data = real_model("shaft.mat")
+    M, G, K = data["M"], data["C"], data["K"]
+    node = np.flatnonzero(M.diagonal())[100]
+    systems = both_paths(M, G, K, np.eye(400, 1, -node), dt=1e-3, method="newmark")
+    static = systems[0].dcgain()[:, 0]
+    assert static == pytest.approx(np.linalg.solve(K.toarray(), np.eye(400)[node]), rel=1e-5, abs=1e-12)
+    runs = [system.simulate(3000, position=static, velocity=0).x for system in systems]
+    assert_close(*runs, 1e-6)
+    energy = np.einsum("in,in->n", runs[0], K @ runs[0])
+    assert energy[-500:].max() <= energy[0] * (1 + 1e-6)
+    with pytest.warns(cs.StepSizeWarning, match="newmark"):
+        cs.from_dae(M, G, K, dt=1e-3)
+
+
+def test_large_chain_never_becomes_dense():
+    size = 20_000
+    tracemalloc.start()
+    system = cs.from_mechanical(*chain_matrices(size), dt=0.05, method="newmark", Cp=np.eye(1, size, 1))
+    report = system.analyze()
+    assert (report.unique, report.causal, report.strangeness_free) == (True, True, False)
+    assert report.degrees_of_freedom == 2 * size
+    assert not system.is_strangeness_free()
+    feedback = system.regularizing_feedback()
+    assert not feedback.F1.any()
+    assert "not checked" in str(feedback)
+    gain = np.full((2, size + 2), -1e-4)
+    loop = system.close_loop(gain, gain)
+    assert loop.analyze().causal
+    response = loop.simulate(1000, 1, states=False)
+    assert response.residual < 1e-12
+    assert_close(system.simulate(1000, 1, feedback=(gain, gain), states=False).y, response.y)
+    assert np.isfinite(loop.frequency_response([0.1, 1]).magnitude).all()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * size * 1000  # the whole trajectory; a dense matrix is 20 times that
+
+
+@pytest.mark.parametrize("near", [1, np.exp(0.1j)])
+def test_a_few_poles(near):
+    system, dense = both_paths(*chain_matrices(520), dt=0.05, method="newmark")
+    found, expected = system.poles(6, near=near), dense.poles(6, near=near)
+    assert root_distance(found, expected) < 1e-9
+
+
+def test_poles_of_a_long_chain_in_closed_form():
+    M, _, K, _, _ = chain_matrices(30_000)
+    poles = cs.from_dae(sparse.eye_array(30_000), None, K, dt=1.0, method="newmark").poles(4)
+    rates = np.sort(abs(2 * (poles - 1) / (poles + 1)))
+    assert rates == pytest.approx(2 * np.sqrt(10) * np.sin(np.array([1, 1, 2, 2]) * np.pi / 60_002))
+
+
+def test_redundant_constraints_fall_back_on_ranks_or_refuse():
+    M, G, K, B, H = chain_matrices(80)
+    report = cs.from_mechanical(M, G, K, B, sparse.vstack([H, H[[0]]]), dt=0.05).analyze()
+    assert report.undetermined == ("lambda[0]", "lambda[2]")
+    A, B, C, D = cs.from_mechanical(M, G, K, B, H, dt=0.05).coefficients()
+    tall = cs.DescriptorSystem2(*(sparse.vstack([X, X[[80]]]) for X in (A, B, C, D)))
+    assert_close(tall.simulate(50, 1).x, cs.DescriptorSystem2(A, B, C, D).simulate(50, 1).x)
+
+    M, G, K, B, H = chain_matrices(5000)
+    redundant = cs.from_mechanical(M, G, K, B, sparse.vstack([H, H[[0]]]), dt=0.05)
+    with pytest.raises(cs.TooLargeError, match=r"5003.*3000.*Remove redundant"):
+        redundant.simulate(5)
+    large = cs.models.mass_spring_chain(5000)
+    for call in (large.poles, large.reduce, large.to_ss, lambda: large.lqr(1, 1)):
+        with pytest.raises(cs.TooLargeError, match="5001"):
+            call()
+
+
+def test_first_order_and_complex_sparse_systems():
+    size = 4000
+    shift = sparse.eye_array(size, k=-1, format="csr")
+    line = cs.from_first_order(sparse.eye_array(size), 1j * shift, np.eye(size, 1), np.eye(1, size, 2))
+    assert line.is_strangeness_free()
+    assert line.simulate(6, np.arange(1, 7)).outputs == pytest.approx([0, 0, 0, -1, -2, -3])
