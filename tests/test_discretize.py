@@ -21,7 +21,9 @@ from tests.support.examples import SCHEMES
 )
 @pytest.mark.filterwarnings("ignore::ctrl_side.StepSizeWarning")
 def test_coefficients(method, expected):
-    system = cs.from_mechanical(2, 3, 5, 7, 1, Bh=4, dt=0.5, method=method, force=lambda t: t, offset=9)
+    system = cs.from_mechanical(
+        2, 3, 5, 7, 1, Bh=4, dt=0.5, method=method, force=lambda t: t, offset=9
+    )
     A, B, C, D = system.coefficients()
     assert (A.tolist(), C.tolist()) == ([[expected[0], 0], [0, 0]], [[expected[2], 0], [0, 0]])
     assert (B.tolist(), D.tolist()) == ([[expected[1], 1], [1, 0]], [[-7], [-4]])
@@ -32,7 +34,12 @@ def test_coefficients(method, expected):
 @pytest.mark.parametrize(("method", "order"), SCHEMES.items())
 @pytest.mark.parametrize("as_stacks", [False, True])
 def test_time_varying_model_converges(method, order, as_stacks):
-    functions = (lambda t: 2 + np.sin(t), lambda t: 0.3 + t / 5, lambda t: 3 + np.cos(2 * t), lambda t: 1 + t)
+    functions = (
+        lambda t: 2 + np.sin(t),
+        lambda t: 0.3 + t / 5,
+        lambda t: 3 + np.cos(2 * t),
+        lambda t: 1 + t,
+    )
 
     def rates(t, y):
         M, G, K, B = (function(t) for function in functions)
@@ -42,7 +49,9 @@ def test_time_varying_model_converges(method, order, as_stacks):
     errors = []
     for dt in (0.02, 0.01):
         time = np.arange(round(3 / dt)) * dt
-        given = [function(time)[:, None, None] for function in functions] if as_stacks else functions
+        given = (
+            [function(time)[:, None, None] for function in functions] if as_stacks else functions
+        )
         system = cs.from_dae(*given, dt=dt, method=method, force=time if as_stacks else lambda t: t)
         found = system.simulate(time, np.cos(time), position=1, velocity=-1).x[0]
         errors.append(abs(found - reference(time)[0]).max())
@@ -53,10 +62,16 @@ def test_time_varying_model_converges(method, order, as_stacks):
 def test_rotating_guide_converges_with_its_force(method):
     errors = []
     for dt in (0.02, 0.01):
-        guide = cs.from_mechanical(np.eye(2), None, 0, H=lambda t: [[-np.sin(t), np.cos(t)]], dt=dt, method=method)
+        guide = cs.from_mechanical(
+            np.eye(2), None, 0, H=lambda t: [[-np.sin(t), np.cos(t)]], dt=dt, method=method
+        )
         response = guide.simulate(round(2 / dt), position=[1, 0], velocity=[0, 1])
         t = response.time
-        errors.append(abs(response.x - [np.cosh(t) * np.cos(t), np.cosh(t) * np.sin(t), -2 * np.sinh(t)]).max(axis=1))
+        errors.append(
+            abs(response.x - [np.cosh(t) * np.cos(t), np.cosh(t) * np.sin(t), -2 * np.sinh(t)]).max(
+                axis=1
+            )
+        )
     assert observed_order(np.array(errors)) == pytest.approx(2, abs=0.1)
     with pytest.raises(cs.InconsistentStartError, match="velocity"):
         guide.simulate(5, position=[1, 0], velocity=0)
@@ -64,7 +79,11 @@ def test_rotating_guide_converges_with_its_force(method):
 
 @pytest.mark.parametrize(
     ("method", "limit"),
-    [("central", 0.2), ("forward", (2 + np.sqrt(404)) / 100), ("backward", (np.sqrt(404) - 2) / 100)],
+    [
+        ("central", 0.2),
+        ("forward", (2 + np.sqrt(404)) / 100),
+        ("backward", (np.sqrt(404) - 2) / 100),
+    ],
 )
 @pytest.mark.parametrize("size", [1, 150])
 def test_unstable_step_warns_with_the_largest_safe_one(method, limit, size):

@@ -56,7 +56,9 @@ def test_shaft_is_stable_with_newmark_on_both_paths():
     node = np.flatnonzero(M.diagonal())[100]
     systems = both_paths(M, G, K, np.eye(400, 1, -node), dt=1e-3, method="newmark")
     static = systems[0].dcgain()[:, 0]
-    assert static == pytest.approx(np.linalg.solve(K.toarray(), np.eye(400)[node]), rel=1e-5, abs=1e-12)
+    assert static == pytest.approx(
+        np.linalg.solve(K.toarray(), np.eye(400)[node]), rel=1e-5, abs=1e-12
+    )
     runs = [system.simulate(3000, position=static, velocity=0).x for system in systems]
     assert_close(*runs, 1e-6)
     energy = np.einsum("in,in->n", runs[0], K @ runs[0])
@@ -68,7 +70,9 @@ def test_shaft_is_stable_with_newmark_on_both_paths():
 def test_large_chain_never_becomes_dense():
     size = 20_000
     tracemalloc.start()
-    system = cs.from_mechanical(*chain_matrices(size), dt=0.05, method="newmark", Cp=np.eye(1, size, 1))
+    system = cs.from_mechanical(
+        *chain_matrices(size), dt=0.05, method="newmark", Cp=np.eye(1, size, 1)
+    )
     report = system.analyze()
     assert (report.unique, report.causal, report.strangeness_free) == (True, True, False)
     assert report.degrees_of_freedom == 2 * size
@@ -123,6 +127,8 @@ def test_redundant_constraints_fall_back_on_ranks_or_refuse():
 def test_first_order_and_complex_sparse_systems():
     size = 4000
     shift = sparse.eye_array(size, k=-1, format="csr")
-    line = cs.from_first_order(sparse.eye_array(size), 1j * shift, np.eye(size, 1), np.eye(1, size, 2))
+    line = cs.from_first_order(
+        sparse.eye_array(size), 1j * shift, np.eye(size, 1), np.eye(1, size, 2)
+    )
     assert line.is_strangeness_free()
     assert line.simulate(6, np.arange(1, 7)).outputs == pytest.approx([0, 0, 0, -1, -2, -3])

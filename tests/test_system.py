@@ -45,7 +45,11 @@ def test_bad_arguments(options, message):
 
 @pytest.mark.parametrize(
     ("bad", "message"),
-    [(lambda: 1 / 0, "raised ZeroDivisionError"), (lambda: np.eye(3), "has shape"), (lambda: np.nan * I2, "holds NaN")],
+    [
+        (lambda: 1 / 0, "raised ZeroDivisionError"),
+        (lambda: np.eye(3), "has shape"),
+        (lambda: np.nan * I2, "holds NaN"),
+    ],
 )
 def test_function_that_fails_at_one_step(bad, message):
     system = cs.DescriptorSystem2(I2, lambda n: bad() if n == 6 else I2, I2, horizon=10)
@@ -58,15 +62,25 @@ def test_function_that_fails_at_one_step(bad, message):
 
 
 def test_what_scipy_reads_is_ordinary_input():
-    given = {"M": sparse.csc_matrix(np.diag([2.0, 1])), "K": np.array([[3, 1], [1, 2]], np.uint8), "B": np.array([1, 0], np.uint8), "q": np.array([1, 2], np.uint8), "dt": 0.1}
+    given = {
+        "M": sparse.csc_matrix(np.diag([2.0, 1])),
+        "K": np.array([[3, 1], [1, 2]], np.uint8),
+        "B": np.array([1, 0], np.uint8),
+        "q": np.array([1, 2], np.uint8),
+        "dt": 0.1,
+    }
     mat, market = io.BytesIO(), io.BytesIO()
     savemat(mat, given, oned_as="column")
     mmwrite(market, sparse.coo_matrix(np.eye(2, dtype=int)))
     data, G = loadmat(io.BytesIO(mat.getvalue())), mmread(io.BytesIO(market.getvalue()))
-    plain = cs.from_dae(np.diag([2.0, 1]), I2, [[3.0, 1], [1, 2]], [[1.0], [0]], dt=0.1, force=[1, 2])
+    plain = cs.from_dae(
+        np.diag([2.0, 1]), I2, [[3.0, 1], [1, 2]], [[1.0], [0]], dt=0.1, force=[1, 2]
+    )
     for M in (data["M"], data["M"].todense()):
         read = cs.from_dae(M, G, data["K"], data["B"], dt=data["dt"], force=data["q"])
-        assert read.simulate(9, 1, position=data["q"]).x == pytest.approx(plain.simulate(9, 1, position=[1, 2]).x)
+        assert read.simulate(9, 1, position=data["q"]).x == pytest.approx(
+            plain.simulate(9, 1, position=[1, 2]).x
+        )
         assert read.lqr(data["K"], 1).F0 == pytest.approx(plain.lqr(given["K"] * 1.0, 1).F0)
     assert cs.DescriptorSystem2(1, 1, 1, dt=np.float32(0.5)).dt == 0.5
 
@@ -91,7 +105,9 @@ def test_callers_arrays_are_neither_changed_nor_kept():
 
 
 def test_pickle_and_copy():
-    stacked = cs.DescriptorSystem2(np.ones((20, 1, 1)), 0.1, 0.2, 1, np.ones(20), Du=2, input_shift=1, horizon=12)
+    stacked = cs.DescriptorSystem2(
+        np.ones((20, 1, 1)), 0.1, 0.2, 1, np.ones(20), Du=2, input_shift=1, horizon=12
+    )
     wall, chain = cs.models.robot_arm(moving_wall=True), cs.models.mass_spring_chain(200)
     derived = [stacked.reversed(), stacked.lqr(1, 1).closed_loop, wall.lqr(1, 1).closed_loop]
     for system in (stacked, wall, chain, *derived):
@@ -105,7 +121,10 @@ def test_pickle_and_copy():
 def test_labels_and_printout():
     system = cs.DescriptorSystem2([[1, 0]], 0, 0, 1, dt=0.5, name="tank", states=["a", "b"])
     assert isinstance(system, control.LTI)
-    assert repr(system) == "<DescriptorSystem2 tank: 1 equation, 2 unknowns, 1 input, 2 outputs, dt=0.5>"
+    assert (
+        repr(system)
+        == "<DescriptorSystem2 tank: 1 equation, 2 unknowns, 1 input, 2 outputs, dt=0.5>"
+    )
     assert "Unknowns: a and b" in str(system)
     assert system.analyze().undetermined == ("b",)
     system.update_names(states=["c", "d"])

@@ -56,6 +56,12 @@ class Mechanics:
         end = earliest_end(*(c.end for c in self.coefficients))
         return None if end is None else end - 1
 
+    @property
+    def varying_rows(self) -> int:
+        """The equations past this many are the same at every step, under any feedback."""
+        H, Bh = self.coefficients[4:]
+        return self.shape[0] - H.shape[0] * (H.constant and Bh.is_zero)
+
     def at(self, step: int) -> tuple[Matrix, ...]:
         """M, G, K and B on all of x."""
         if self.constant:

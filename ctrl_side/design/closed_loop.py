@@ -85,6 +85,10 @@ class _ClosedSource:
     def end(self) -> int | None:
         return earliest_end(self.plant.end, *(gain.end for gain in self.gains))
 
+    @property
+    def varying_rows(self) -> int:
+        return getattr(self.plant, "varying_rows", self.shape[0])
+
     def window(self, first: int, count: int) -> Equations:
         A, B, C, D = self.plant.window(first, count).stacks
         F1, F0 = windows(self.gains, first, count)

@@ -45,12 +45,8 @@ def infinite_horizon_gains(stage: Stage, cost: Array) -> tuple[Array, Array]:
             f"No feedback stabilizes this system: the inputs cannot move the mode at "
             f"{listing(pole_names(stuck))}. Add an actuator that reaches it."
         )
-    on_state, on_decision = cost @ stage.from_state, cost @ stage.from_decision
     # Take out the cheapest immediate reaction. What remains has no cross term to cancel.
-    reaction, directions, costed = _cheapest(on_decision, on_state)
-    remaining = without_noise(
-        on_state + on_decision @ reaction, np.abs(on_state) + np.abs(on_decision) @ np.abs(reaction)
-    )
+    reaction, remaining, directions, costed = _cheapest(stage, cost)
     law = reaction
     if len(F):
         F, G = F + G @ reaction, G @ directions
@@ -58,13 +54,19 @@ def infinite_horizon_gains(stage: Stage, cost: Array) -> tuple[Array, Array]:
     return stage.gains(law, stage.stiffening())
 
 
-def _cheapest(on_decision: Array, on_state: Array) -> tuple[Array, Array, Array]:
-    """The law of least cost, and directions of z that cost exactly one or nothing."""
+def _cheapest(stage: Stage, cost: Array) -> tuple[Array, Array, Array, Array]:
+    """The law of least cost, the cost left on ξ, and directions of z that cost one or nothing."""
+    on_state, on_decision = (
+        without_noise(cost @ X, np.abs(cost) @ np.abs(X))
+        for X in (stage.from_state, stage.from_decision)
+    )
     sizes = reciprocal_power_of_two(largest(on_decision, 0))
     left, values, right = np.linalg.svd(on_decision * sizes, full_matrices=False)
     costed = values > _NEGLIGIBLE_COST
     directions = sizes[:, None] * right.T / np.where(costed, values, 1.0)
-    return -directions[:, costed] @ (left[:, costed].T @ on_state), directions, costed
+    law = -directions[:, costed] @ (left[:, costed].T @ on_state)
+    terms = np.abs(on_state) + np.abs(on_decision) @ np.abs(law)
+    return law, without_noise(on_state + on_decision @ law, terms), directions, costed
 
 
 def finite_horizon_gains(
@@ -77,10 +79,9 @@ def finite_horizon_gains(
         stage, now = built[step], cost
         if step >= horizon:
             now = cost[-stages.p :] if step > horizon else np.vstack([cost[-stages.p :], final])
-        total = np.vstack([now, ahead @ stage.advance])
-        on_state, on_decision = total @ stage.from_state, total @ stage.from_decision
-        laws.append(_cheapest(on_decision, on_state)[0])
-        ahead = np.linalg.qr(on_state + on_decision @ laws[-1], mode="r")
+        law, remaining, _, _ = _cheapest(stage, np.vstack([now, ahead @ stage.advance]))
+        laws.append(law)
+        ahead = np.linalg.qr(remaining, mode="r")
     gains, stiffening = [], None
     for stage, law in zip(built, reversed(laws), strict=True):
         stiffening = stage.stiffening(stiffening)

@@ -65,7 +65,9 @@ def _refined(F: Array, G: Array, Q: Array, R: Array, law: Array) -> Array:
         law = law - step
         if not _is_stable(F + G @ law):
             break
-        change = largest(G @ step) / max(largest(G @ law), 1e-3 * largest(F - np.eye(len(F))), 1e-300)
+        change = largest(G @ step) / max(
+            largest(G @ law), 1e-3 * largest(F - np.eye(len(F))), 1e-300
+        )
         if change < 1e-8 or previous < change < 1e-4:  # converged, or down to rounding
             return law
         previous = change

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg.matrices import Array, adjoint, kernel, pivots, polar_factor
+from ..linalg.matrices import Array, adjoint, kernel, largest, pivots, polar_factor
 from ..linalg.rank import Judge, safely_nonzero, without_noise
 from ..structure.blocks import Blocks
 from .plant import block_at
@@ -107,7 +107,10 @@ class Stages:
             [rows(None, known_next), -rows(own.C, (own.A + own.B) @ early_next, own.D)]
         )
         from_state, from_decision = inverse[:, : len(state)], inverse[:, len(equations) :]
-        return Stage(state[:, : 2 * d], from_state, from_decision, advance, self.tol)
+        from_decision = without_noise(from_decision, largest(from_decision, 0), self.tol / 100)
+        return Stage(
+            state[:, : 2 * d], from_state, from_decision, without_noise(advance, 1.0), self.tol
+        )
 
     def _frame(self, step: int) -> tuple[Array, Array]:
         """The directions of x(step) that are decided late, and coordinates for the others."""

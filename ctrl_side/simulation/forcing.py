@@ -151,7 +151,8 @@ class Forcing:
     def require_enough_data(self) -> None:
         request, model = self.request, self.model
         if not self.recurrence.constant:
-            needed = self._needed(slice(0, model.shape[0]))
+            # Holding is exact for equations that never change.
+            needed = self._needed(slice(0, getattr(model.source, "varying_rows", model.shape[0])))
             if needed > len(self.D):
                 model.source.window(request.first, needed)
         if request.endless:

@@ -31,7 +31,7 @@ def advance_in_pieces(
 ) -> Array | None:
     """None if the pieces do not meet at their seams to rounding, or if anything overflows."""
     size, (channels, traces, count) = recurrence.size, signal.shape
-    doublings = round(np.log2(count) / 2 - 0.25)
+    doublings = round(np.log2(count) / 2 - 0.5)
     length = 2**doublings
     pieces = -(-(count + 2) // length)
     transition = _transition(recurrence, gain, doublings, count)
@@ -59,14 +59,16 @@ def advance_in_pieces(
         later += transition.power @ earlier
     seams = seams.transpose(1, 2, 0)
 
-    y = np.empty((length, size, traces * pieces), dtype)
+    y = np.empty((size, length, traces * pieces), dtype)
     ends = _sweep(update, transition.memory, seams[..., :-1].reshape(2 * size, -1), by_step, y)
     units = np.tile(recurrence.units, 2)[:, None, None]
     mismatch = (np.abs(ends.reshape(2 * size, traces, pieces) - seams[..., 1:]) / units).max(axis=0)
     reached = np.maximum.accumulate((np.abs(seams) / units).max(axis=0), axis=1)[:, 1:]
     if not (np.isfinite(reached).all() and (mismatch <= _SEAM_ERROR * reached).all()):
         return None
-    result = np.ascontiguousarray(y.transpose(1, 2, 0)).reshape(size, traces, -1)[..., : count + 2]
+    for entry in y:  # into time order, in place: fresh memory costs more than the copying
+        entry.ravel()[:] = entry.T.flatten()
+    result = y.reshape(size, traces, -1)[..., : count + 2]
     result[..., :2] = pair
     return result
 
@@ -76,22 +78,22 @@ def _sweep(
 ) -> Array:
     """Advance every piece from its column of `start`, and return the final states."""
     size, through_gain = len(update), update.shape[1] > len(start)
-    state = np.empty((update.shape[1], start.shape[1]), start.dtype)
+    state, following = np.empty((2, update.shape[1], start.shape[1]), start.dtype)
     state[: 2 * size] = start
-    y, increment, forgetful = state[:size], state[size : 2 * size], np.flatnonzero(memory == 0)
+    forgetful = np.flatnonzero(memory == 0)
     for step, drive in enumerate(by_step):
+        y, increment = state[:size], state[size : 2 * size]
         if record is not None:
-            record[step] = y
+            record[:, step] = y
         if through_gain:
             state[2 * size :] = drive
-        following = update @ state
+        np.matmul(update, state, out=following[size : 2 * size])
+        if len(drive) and not through_gain:
+            following[size:] += drive
+        np.add(y, increment, out=following[:size])
         if len(forgetful):
-            y[forgetful] = 0
-        y += increment
-        if through_gain or not len(drive):
-            increment[:] = following
-        else:
-            np.add(following, drive, out=increment)
+            following[forgetful] = increment[forgetful]
+        state, following = following, state
     return state[: 2 * size]
 
 

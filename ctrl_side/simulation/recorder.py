@@ -1,17 +1,16 @@
-"""Collect states, outputs and applied inputs, and check them in the user's own equations."""
+"""Collect states, outputs and applied inputs."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.coefficients import Coefficient
-from ..errors import NoSolutionError, OverflowWarning, listing, warn
+from ..errors import OverflowWarning, listing, warn
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, Matrix, apply, held
+from ..linalg.matrices import Array, apply
 from ..structure.problem import Problem
-from .forcing import Forcing, coefficient_matrices
-
-_WORST_RESIDUAL = 1e-7
+from .forcing import Forcing
+from .residual import Residual, peaks_of
 
 Gains = tuple[Coefficient, Coefficient]
 
@@ -24,13 +23,6 @@ class Trajectory:
     outputs: Array
     inputs: Array
     residual: float
-
-
-def _peaks(signal: Array) -> Array:
-    """The largest modulus over time, without a temporary copy if the signal is real."""
-    if np.iscomplexobj(signal):
-        return np.abs(signal).max(axis=2, initial=0.0)
-    return np.maximum(signal.max(axis=2, initial=0.0), -signal.min(axis=2, initial=0.0))
 
 
 class Recorder:
@@ -49,11 +41,9 @@ class Recorder:
             f"A result of {channels} signals × {request.traces * self.samples} samples",
             "Pass states=False and choose the outputs with Cp, or simulate fewer steps.",
         )
-        self._matrices = coefficient_matrices(plant, self.first, forcing.span)
+        self._residual = Residual(plant, forcing)
         self.inputs = forcing.inputs(0, self.samples + 2).copy()
         self._kept: dict[str, Array] = {}
-        self._scale = self._scale_of_data()
-        self._worst = (0.0, 0, 0)
         self._overflowed = False
 
     def add_to_inputs(self, sample: int, added: Array) -> None:
@@ -78,28 +68,10 @@ class Recorder:
             self._keep("states", offset, states)
 
     def finish(self) -> Trajectory:
-        residual, equation, step = self._worst
-        if residual > max(_WORST_RESIDUAL, 100 * self.plant.model.tol):
-            raise NoSolutionError(
-                f"No solution was found: at step n = {step}, equation {equation} is off by "
-                f"{residual:.2g} of its scale. Either later equations contradict this start, or "
-                "the system is too near to one of another structure; see analyze() and tol."
-            )
+        residual = self._residual.accepted()
         outputs = self._kept["outputs"]
         states = self._kept.get("states", outputs) if self.forcing.request.keep_states else None
         return Trajectory(states, outputs, self.inputs[..., : self.samples], residual)
-
-    def _scale_of_data(self) -> Array:
-        """A trajectory may be pure rounding, left over from a start or inputs of ordinary size."""
-        request, plan, D = self.forcing.request, self.forcing.plan, abs(self._matrices[3])
-        factors = plan.row_factors[:, : D.shape[-2]]
-        if D.ndim == 3:
-            D, factors = (D * held(factors, len(D))[..., None]).max(axis=0), np.ones((1, 1))
-        sizes = [factors.T * (D @ _peaks(request.inputs))]
-        for part in (request.start.x0, request.start.x1, request.start.position):
-            if part is not None:
-                sizes.append(np.abs(part) / plan.recurrence.units[: len(part), None])
-        return np.fmax.reduce(np.vstack(sizes), axis=0)
 
     def _keep(self, name: str, offset: int, signal: Array) -> None:
         if signal.shape[2] == self.samples:
@@ -112,48 +84,11 @@ class Recorder:
         kept[..., offset : offset + signal.shape[2]] = signal
 
     def _check(self, offset: int, x: Array) -> None:
-        """The residual is relative to the largest equilibrated value in its trace so far."""
-        peaks = _peaks(x)
-        overflow = not np.isfinite(peaks).all()
-        if overflow:
+        peaks = peaks_of(x)
+        if not np.isfinite(peaks).all():
             x = x[..., : self._report_overflow(offset, x)]
-            peaks = _peaks(x)
-        count, plan = x.shape[2] - 2, self.forcing.plan
-        if count < 1:
-            return
-        m, d, _ = self.plant.model.shape
-
-        def part(matrix: Matrix) -> Matrix:
-            if matrix.ndim == 2 or len(matrix) == 1:
-                return matrix
-            return held(matrix, max(len(matrix), offset + count))[offset : offset + count]
-
-        factors = part(plan.row_factors[:, :m, None])[..., 0].T[:, None]
-
-        def scaled_peaks(signal: Array) -> Array:
-            if factors.shape[2] == 1:
-                return _peaks(signal) * factors[..., 0]
-            return _peaks(signal * factors)
-
-        A, B, C, D = map(part, self._matrices)
-        errors = apply(D, self.inputs[..., offset + self.plant.model.shift :][..., :count])
-        f = self.forcing.f(offset, count)
-        if f is not None:
-            errors = errors - f[:m]
-        sizes = peaks / plan.recurrence.units[:d, None]
-        self._scale = np.fmax(self._scale, (self.forcing.f_peaks[:m] * factors.min(axis=(1, 2))).max())
-        self._scale = np.fmax(self._scale, np.fmax.reduce(sizes, axis=0))
-        errors = errors.astype(np.result_type(errors, x), copy=False)
-        for shift, matrix in enumerate((C, B, A)):
-            errors += apply(matrix, x[..., shift : shift + count])
-        if overflow or not np.isfinite(errors.sum()):
-            errors[~np.isfinite(errors)] = 0
-        relative = scaled_peaks(errors) / np.where(self._scale > 0, self._scale, 1.0)
-        equation, trace = np.unravel_index(np.nan_to_num(relative).argmax(), relative.shape)
-        if relative[equation, trace] > self._worst[0]:
-            index = np.abs(errors[equation, trace] * factors[equation, 0]).argmax()
-            step = self.first + offset + int(index)
-            self._worst = (float(relative[equation, trace]), int(equation), step)
+            peaks = peaks_of(x)
+        self._residual.add(offset, x, peaks, self.inputs)
 
     def _report_overflow(self, offset: int, x: Array) -> int:
         finite = np.isfinite(x).all(axis=1)

@@ -22,7 +22,9 @@ class StartSolver:
         self.passive = passive_unknowns(model, forcing.request.first)
         # Leaving out what the recurrence computes anyway saves a factorization.
         stated = np.array([~np.isnan(x).all(axis=1) | ~self.passive for x in (x0, x1)])
-        self.origin: StartConditions = plan.start(not basic and bool((plan.computed[:, :d] & stated).any()))
+        self.origin: StartConditions = plan.start(
+            not basic and bool((plan.computed[:, :d] & stated).any())
+        )
         operators, width = self.origin.operators, self.origin.matrix.shape[1]
         g, sizes = forcing.g(0, len(operators))
         self.conditions = Conditions(

@@ -13,7 +13,8 @@ def advance(recurrence: Recurrence, pair: Array, gain: Matrix | None, signal: Ar
     """y from `pair` = (y(0), y(1)), as (entry, trace, 2), under the drive gain @ signal."""
     if recurrence.solve is not None:
         return _by_solves(recurrence, pair, gain, signal)
-    if recurrence.constant and signal.shape[2] >= max(_FEWEST_FOR_PIECES, 3 * recurrence.size):
+    explicit = recurrence.constant and recurrence.unforced is None
+    if explicit and signal.shape[2] >= max(_FEWEST_FOR_PIECES, 3 * recurrence.size):
         result = advance_in_pieces(recurrence, pair, gain, signal)
         if result is not None:
             return result
@@ -30,7 +31,8 @@ def step_by_step(recurrence: Recurrence, pair: Array, gain: Array | None, signal
     phi = np.broadcast_to(phi, (count, size, 2 * size)) if len(phi) == 1 else held(phi, count)
     flat = y.reshape(-1, traces)
     for step, (matrix, following) in enumerate(zip(phi, y[2:], strict=True)):
-        following += matrix @ flat[step * size : (step + 2) * size]
+        both = flat[step * size : (step + 2) * size]
+        following += matrix @ both if recurrence.unforced is None else recurrence.unforced(both)
     return np.ascontiguousarray(y.transpose(1, 2, 0))
 
 
@@ -42,10 +44,5 @@ def _by_solves(recurrence: Recurrence, pair: Array, gain: Matrix | None, signal:
     y[:2] = pair.transpose(2, 0, 1)
     for step in range(count):
         drive = signal[..., step] if gain is None else gain @ signal[..., step]
-        right = phi0 @ y[step] + phi1 @ y[step + 1] + drive
-        if recurrence.late is None:
-            y[step + 2] = recurrence.solve(right)
-        else:  # the error in the factors is the same at each step, so let it act on a small term
-            guess = 2 * y[step + 1] - y[step]
-            y[step + 2] = guess + recurrence.solve(right - recurrence.late @ guess)
+        y[step + 2] = recurrence.solve(phi0 @ y[step] + phi1 @ y[step + 1] + drive)
     return np.ascontiguousarray(y.transpose(1, 2, 0))

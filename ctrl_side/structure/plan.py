@@ -28,7 +28,7 @@ class Recurrence:
     units: Array
     constant: bool
     solve: Callable[[Array], Array] | None = None
-    late: Matrix | None = None  # the matrix that `solve` inverts, if it is ill conditioned
+    unforced: Callable[[Array], Array] | None = None  # [phi0 phi1] @ its argument, more accurately
     cache: dict[Any, Any] = field(default_factory=dict)
 
     @property

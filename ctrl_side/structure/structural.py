@@ -9,9 +9,10 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 
 from ..data.equations import Equations, Scaling, SparseEquations
-from ..linalg.matrices import Array, Matrix, assemble, held, rescaled, zeros
+from ..linalg.matrices import Array, Matrix, assemble, held, largest, rescaled, zeros
 from ..linalg.rank import safely_nonzero
 from ..linalg.refinement import refined_solution
 from ..linalg.scaling import equilibrate_sparse
@@ -20,6 +21,7 @@ from .offsets import dense_offsets, sparse_offsets
 from .plan import Plan, Recurrence, StartConditions
 
 _ILL_CONDITIONED = 1e-3
+_CANCELLING = 100.0
 
 
 def dense_structural_plan(
@@ -66,6 +68,8 @@ def dense_structural_plan(
         phi0, phi1 = (refined_solution(staggered[2], inverse, X) for X in staggered[:2])
     else:
         phi0, phi1 = inverse @ staggered[:2]
+    cancels = scaled.constant and max(largest(phi0), largest(phi1)) > _CANCELLING
+    unforced = _by_factors(staggered[:, 0], units) if cancels else None
     phi0, phi1 = (phi * (units[:, None] / -units) for phi in (phi0, phi1))
     inverse *= units[:, None]
     gamma = tuple(
@@ -77,8 +81,16 @@ def dense_structural_plan(
         index = min(step, span - 1)
         return [stack[index] for stack in by_order], np.diag(factors[index])
 
-    recurrence = Recurrence(phi0, phi1, gamma, 2 - orders, units, scaled.constant)
+    recurrence = Recurrence(
+        phi0, phi1, gamma, 2 - orders, units, scaled.constant, unforced=unforced
+    )
     return _plan(recurrence, offsets, equations_at, factors, smallest / tol, scaled.first, steps)
+
+
+def _by_factors(staggered: Array, units: Array) -> Callable[[Array], Array]:
+    """A step by LU, for step matrices whose large entries cancel, as with stiff massless nodes."""
+    factors, early = lu_factor(staggered[2]), np.hstack(list(staggered[:2] / -units))
+    return lambda pair: lu_solve(factors, early @ pair, check_finite=False) * units[:, None]
 
 
 def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
@@ -118,7 +130,6 @@ def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
         units,
         constant=True,
         solve=lambda right: lu.solve(right) * units[:, None],
-        late=rescaled(late, 1.0, 1 / units) if smallest < _ILL_CONDITIONED else None,
     )
     every_step = (by_order, selection(factors))
     return _plan(recurrence, offsets, lambda _: every_step, factors[None, :m], smallest / tol)

@@ -48,10 +48,6 @@ def traced_peak(function):
     return peak
 
 
-def run_membrane():
-    cases.membrane()[0]()
-
-
 def resident_peak(target):
     """Of a fresh process, so that it counts the interpreter and what SuperLU allocates."""
     process = get_context("spawn").Process(target=target)
@@ -60,6 +56,8 @@ def resident_peak(target):
     while process.is_alive():
         peak = max(peak, watched.memory_info().rss)
         time.sleep(0.002)
+    if process.exitcode:
+        raise RuntimeError("The measured process failed.")
     return peak
 
 
@@ -78,7 +76,9 @@ def main():
         verdict = in_words(target) + ("" if mine / theirs <= target else " (missed)")
         cells = (work, f"{mine * 1e3:.1f} ms", f"{theirs * 1e3:.1f} ms", in_words(mine / theirs))
         print("|", " | ".join((*cells, verdict, f"{gap:.0e}")), "|", flush=True)
-    print(f"\nThe membrane's process peaks at {resident_peak(run_membrane) / 2**30:.2f} GiB.\n")
+    print(
+        f"\nThe membrane's process peaks at {resident_peak(cases.run_membrane) / 2**30:.2f} GiB.\n"
+    )
     print("| Ten times the work | Time | Memory |\n|---|---|---|")
     for work, case in GROWTH:
         small, large = case(1), case(10)

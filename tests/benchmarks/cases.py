@@ -44,7 +44,9 @@ def varying_arm(steps=20_000):
         return [state[1], following(t, state, force)]
 
     def output(t, state, force, params):
-        inner = late * following(t, state, force) + middle[round(t / dt)] * state[1] + early * state[0]
+        inner = (
+            late * following(t, state, force) + middle[round(t / dt)] * state[1] + early * state[0]
+        )
         return [0, state[1], 0, *ARM_H @ (force - inner)]
 
     def by_hand():
@@ -112,6 +114,10 @@ def membrane(side=300, steps=200):
         return q.T
 
     return ours, by_hand, difference
+
+
+def run_membrane():
+    membrane()[0]()
 
 
 def chain(masses, steps):

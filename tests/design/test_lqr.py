@@ -27,7 +27,9 @@ def test_hospital_agrees_with_dlqr(on_velocity):
         + on_velocity * np.kron([[1, -1], [-1, 1]], np.eye(24)) / dt**2
     )
     R = np.diag([1e-3, 2e-3])
-    expected = -control.dlqr(*companion(system), Q, R, method="scipy" if on_velocity else "slycot")[0]
+    expected = -control.dlqr(*companion(system), Q, R, method="scipy" if on_velocity else "slycot")[
+        0
+    ]
     feedback = system.lqr(Q if on_velocity else np.eye(24), R)
     assert abs(np.hstack([feedback.F0, feedback.F1]) - expected).max() < 1e-6 * abs(expected).max()
 

@@ -1,0 +1,104 @@
+"""How well a trajectory satisfies the user's own equations.
+
+Equations and unknowns are equilibrated, and errors are relative to the largest value so far in
+their trace.
+"""
+
+import numpy as np
+
+from ..errors import NoSolutionError
+from ..linalg.matrices import Array, Matrix, apply, held
+from ..structure.problem import Problem
+from .forcing import Forcing, coefficient_matrices
+
+_WORST_ACCEPTED = 1e-7
+_VALUES_IN_CACHE = 2**16
+_FEWEST_STEPS = 512
+
+
+def peaks_of(signal: Array) -> Array:
+    """The largest modulus over time, without a temporary copy if the signal is real."""
+    if np.iscomplexobj(signal):
+        return np.abs(signal).max(axis=2, initial=0.0)
+    return np.maximum(signal.max(axis=2, initial=0.0), -signal.min(axis=2, initial=0.0))
+
+
+def _on_steps(matrix: Matrix, offset: int, count: int) -> Matrix:
+    if matrix.ndim == 2 or len(matrix) == 1:
+        return matrix
+    return held(matrix, max(len(matrix), offset + count))[offset : offset + count]
+
+
+class Residual:
+    def __init__(self, plant: Problem, forcing: Forcing) -> None:
+        self.model, self.forcing = plant.model, forcing
+        m, d, _ = self.model.shape
+        self._matrices = coefficient_matrices(plant, forcing.request.first, forcing.span)
+        # One wide product is faster than four narrow ones.
+        plain = all(matrix.ndim == 3 and len(matrix) == 1 for matrix in self._matrices)
+        self._joined = np.concatenate(self._matrices, axis=2) if plain else None
+        self._factors = forcing.plan.row_factors[:, :m, None]
+        self._units = forcing.plan.recurrence.units[:d, None]
+        self._scale = self._scale_of_data()
+        self._worst = (0.0, 0, 0)
+
+    def add(self, offset: int, x: Array, peaks: Array, inputs: Array) -> None:
+        """Check the equations that lie within x, which begins at sample `offset`."""
+        count = x.shape[2] - 2
+        if count < 1:
+            return
+        f = self.forcing.f(offset, count)
+        forced = (self.forcing.f_peaks * self._factors[..., 0].min(axis=0)).max()
+        self._scale = np.fmax(self._scale, np.fmax((peaks / self._units).max(axis=0), forced))
+        block = max(_VALUES_IN_CACHE // x[..., 0].size, _FEWEST_STEPS)
+        for begin in range(0, count, block):
+            steps = min(block, count - begin)
+            signals = [x[..., begin + shift :][..., :steps] for shift in (2, 1, 0)]
+            signals.append(inputs[..., offset + begin + self.model.shift :][..., :steps])
+            errors = self._left_side(offset + begin, signals)
+            self._note(offset + begin, errors if f is None else errors - f[..., begin:][..., :steps])
+
+    def accepted(self) -> float:
+        """The residual. A trajectory that is not a solution is never returned."""
+        residual, equation, step = self._worst
+        if residual > max(_WORST_ACCEPTED, 100 * self.model.tol):
+            raise NoSolutionError(
+                f"No solution was found: at step n = {step}, equation {equation} is off by "
+                f"{residual:.2g} of its scale. Either later equations contradict this start, or "
+                "the system is too near to one of another structure; see analyze() and tol."
+            )
+        return residual
+
+    def _left_side(self, offset: int, signals: list[Array]) -> Array:
+        if self._joined is not None:
+            return apply(self._joined, np.concatenate(signals))
+        A, B, C, D = (_on_steps(matrix, offset, signals[0].shape[2]) for matrix in self._matrices)
+        total = apply(A, signals[0])
+        for matrix, signal in zip((B, C), signals[1:], strict=False):
+            total += apply(matrix, signal)
+        return total + apply(D, signals[3])
+
+    def _note(self, offset: int, errors: Array) -> None:
+        factors = _on_steps(self._factors, offset, errors.shape[2]).transpose(1, 2, 0)
+        if factors.shape[2] > 1:
+            errors, factors = errors * factors, np.ones((1, 1, 1))
+        peaks = peaks_of(errors)
+        if not np.isfinite(peaks).all():  # terms overflow a little before x does
+            errors = np.where(np.isfinite(errors), errors, 0.0)
+            peaks = peaks_of(errors)
+        relative = peaks * factors[..., 0] / np.where(self._scale > 0, self._scale, 1.0)
+        equation, trace = np.unravel_index(np.nan_to_num(relative).argmax(), relative.shape)
+        if relative[equation, trace] > self._worst[0]:
+            step = self.forcing.request.first + offset + np.abs(errors[equation, trace]).argmax()
+            self._worst = (float(relative[equation, trace]), int(equation), int(step))
+
+    def _scale_of_data(self) -> Array:
+        """A trajectory may be pure rounding, left over from a start or inputs of ordinary size."""
+        request, D, factors = self.forcing.request, abs(self._matrices[3]), self._factors[0]
+        if D.ndim == 3:
+            D, factors = (D * held(self._factors, len(D))).max(axis=0), np.ones((1, 1))
+        sizes = [factors * (D @ peaks_of(request.inputs))]
+        for part in (request.start.x0, request.start.x1, request.start.position):
+            if part is not None:
+                sizes.append(np.abs(part) / self._units[: len(part)])
+        return np.fmax.reduce(np.vstack(sizes), axis=0)
