@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .matrices import Array, Matrix, probe
+from .matrices import EPSILON, Array, Matrix, adjoint, probe, rescaled
+
+_MOST_DENSE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,53 @@ class SparseLU:
         return 1 / growth if 0 < growth < np.inf else 0.0
 
 
+class _Bordered:
+    """Solves with a few dense rows, such as gains, by Woodbury's formula.
+
+    `plain` factors the matrix with unit rows in their place. Left in, they make LU quadratic.
+    """
+
+    def __init__(self, matrix: Matrix, rows: Array, plain: SparseLU) -> None:
+        self.matrix, self.plain, self.shape = matrix, plain, matrix.shape
+        unit = np.zeros((matrix.shape[0], len(rows)))
+        unit[rows, np.arange(len(rows))] = 1
+        self.change = matrix[rows].toarray() - unit.T
+        reach = plain.solve(unit)
+        self.reach = reach @ np.linalg.inv(np.eye(len(rows)) + self.change @ reach)
+
+    def solve(self, right: Array, trans: str) -> Array:
+        if trans != "N":
+            return self.plain.solve(
+                right - adjoint(self.change) @ (adjoint(self.reach) @ right), trans
+            )
+        solution = self._once(right)
+        return solution + self._once(right - self.matrix @ solution)
+
+    def _once(self, right: Array) -> Array:
+        solution = self.plain.solve(right)
+        return solution - self.reach @ (self.change @ solution)
+
+
 def factorize(matrix: Matrix) -> SparseLU | None:
     """The factors of an equilibrated square matrix, or None if it is exactly singular."""
+    matrix = sparse.csr_array(matrix)
+    long = np.diff(matrix.indptr).astype(float) ** 2 > 100 * matrix.shape[0]
+    if 0 < long.sum() <= _MOST_DENSE_ROWS:
+        plain = _by_superlu(rescaled(matrix, 1.0 * ~long, 1.0) + sparse.diags_array(1.0 * long))
+        if plain is not None and plain.smallest_singular_value() > 100 * EPSILON:
+            try:
+                return SparseLU(_Bordered(matrix, np.flatnonzero(long), plain), plain.is_complex)
+            except np.linalg.LinAlgError:
+                return None
+    return _by_superlu(matrix)
+
+
+def _by_superlu(matrix: Matrix) -> SparseLU | None:
     matrix = sparse.csc_array(matrix)
     pattern = matrix.astype(bool)
     # On a symmetric pattern, a symmetric ordering that prefers diagonal pivots halves the fill.
     # Minimum degree is quadratic in the length of the longest row, though.
-    short_rows = np.diff(matrix.indptr).max() ** 2 <= 100 * matrix.shape[0]
+    short_rows = int(np.diff(matrix.indptr).max()) ** 2 <= 100 * matrix.shape[0]
     few_off_diagonal = np.count_nonzero(matrix.diagonal()) >= 0.95 * matrix.shape[0]
     try:
         if short_rows and few_off_diagonal and (pattern != pattern.T).nnz == 0:

@@ -56,7 +56,9 @@ class Residual:
             signals = [x[..., begin + shift :][..., :steps] for shift in (2, 1, 0)]
             signals.append(inputs[..., offset + begin + self.model.shift :][..., :steps])
             errors = self._left_side(offset + begin, signals)
-            self._note(offset + begin, errors if f is None else errors - f[..., begin:][..., :steps])
+            self._note(
+                offset + begin, errors if f is None else errors - f[..., begin:][..., :steps]
+            )
 
     def accepted(self) -> float:
         """The residual. A trajectory that is not a solution is never returned."""

@@ -40,7 +40,7 @@ def dense_structural_plan(
     steps, span = 1, 1
     if not scaled.constant:
         steps = max(samples - orders.min(), 2) if samples else scaled.steps - shifts.max()
-        span = steps + shifts.max()
+        steps, span = int(steps), int(steps + shifts.max())
         if steps < 1:
             return None
     by_order = [held(stack, span) for stack in (scaled.C, scaled.B, scaled.A)]
