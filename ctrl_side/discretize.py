@@ -95,11 +95,7 @@ def from_mechanical(
         readout=_readout(Cp, Cv, Du, model, size),
         horizon=parse_horizon(horizon, model.source, n0),
     )
-    if states is None:
-        states = [f"q[{index}]" for index in range(size)]
-    states = [states] if isinstance(states, str) else states
-    if np.iterable(states) and len(states := list(states)) == size:
-        states += [f"lambda[{index}]" for index in range(count)]
+    states = _unknown_labels(states, size, count)
     system = DescriptorSystem2._from_model(
         model, name=name, states=states, inputs=inputs, outputs=outputs
     )
@@ -166,6 +162,16 @@ def _coefficients(
         for name, height in (("B", rows), ("Bh", count))
     )
     return *leading, B, constraints, Bh
+
+
+def _unknown_labels(given: Any, size: int, count: int) -> Any:
+    """Labels for q alone get those of λ added. The system class checks the rest."""
+    if given is None:
+        given = [f"q[{index}]" for index in range(size)]
+    if not np.iterable(given):
+        return given
+    labels = [given] if isinstance(given, str) else list(given)
+    return labels + [f"lambda[{index}]" for index in range(count)] * (len(labels) == size)
 
 
 def _readout(Cp: Any, Cv: Any, Du: Any, model: Model, size: int) -> Readout:

@@ -6,7 +6,7 @@ from typing import Any
 import control
 
 from .data.arguments import as_integer
-from .data.coefficients import Coefficient, source_of
+from .data.coefficients import source_of
 from .data.model import Model, Readout
 from .data.settings import parse_dt, parse_horizon, parse_shift, parse_tol
 from .data.signals import parse_signal
@@ -18,7 +18,6 @@ from .interface.designing import Designing
 from .interface.feedback import Feedback
 from .interface.spectral import Spectral
 from .interface.structural import Structural
-from .linalg.matrices import held
 from .simulation.request import Request, parse_request
 from .simulation.response import as_response
 from .simulation.run import run
@@ -199,12 +198,5 @@ class DescriptorSystem2(Structural, Designing, Spectral, Converting, Connecting)
                 missing,
             )
         # Deeply hidden constraints shift equations further than the gains reach, to no effect.
-        F1, F0 = (
-            gain
-            if gain.constant
-            else Coefficient.of(
-                gain.name, held(gain.value, len(gain.value) + 2 * self.nstates), gain.start
-            )
-            for gain in feedback._gains
-        )
+        F1, F0 = (gain.held_for(2 * self.nstates) for gain in feedback._gains)
         return F1, F0

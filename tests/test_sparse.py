@@ -100,7 +100,7 @@ def test_a_few_poles(near):
 
 
 def test_poles_of_a_long_chain_in_closed_form():
-    M, _, K, _, _ = chain_matrices(30_000)
+    K = chain_matrices(30_000)[2]
     poles = cs.from_dae(sparse.eye_array(30_000), None, K, dt=1.0, method="newmark").poles(4)
     rates = np.sort(abs(2 * (poles - 1) / (poles + 1)))
     assert rates == pytest.approx(2 * np.sqrt(10) * np.sin(np.array([1, 1, 2, 2]) * np.pi / 60_002))

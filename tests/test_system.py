@@ -81,7 +81,7 @@ def test_what_scipy_reads_is_ordinary_input():
         assert read.simulate(9, 1, position=data["q"]).x == pytest.approx(
             plain.simulate(9, 1, position=[1, 2]).x
         )
-        assert read.lqr(data["K"], 1).F0 == pytest.approx(plain.lqr(given["K"] * 1.0, 1).F0)
+        assert pytest.approx(plain.lqr(given["K"] * 1.0, 1).F0) == read.lqr(data["K"], 1).F0
     assert cs.DescriptorSystem2(1, 1, 1, dt=np.float32(0.5)).dt == 0.5
 
 
@@ -115,7 +115,7 @@ def test_pickle_and_copy():
         for twin in (pickle.loads(pickle.dumps(system)), system.copy()):
             assert twin.simulate(10, 1).y == pytest.approx(expected)
             assert twin.state_labels == system.state_labels
-    assert pickle.loads(pickle.dumps(wall.lqr(1, 1))).F1 == pytest.approx(wall.lqr(1, 1).F1)
+    assert pytest.approx(wall.lqr(1, 1).F1) == pickle.loads(pickle.dumps(wall.lqr(1, 1))).F1
 
 
 def test_labels_and_printout():

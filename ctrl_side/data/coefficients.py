@@ -1,7 +1,7 @@
 """A matrix given as a constant, a stack or a function, and four of them as a source."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..errors import DescriptorError, MissingStepsError
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, Matrix, dense, largest
+from ..linalg.matrices import Array, Matrix, dense, held, largest
 from .arguments import Shape, as_matrix, as_numbers, shaped
 from .equations import Equations, Source, SparseEquations, stack_slice
 
@@ -93,6 +93,12 @@ class Coefficient:
     def matrix(self, as_sparse: bool) -> Matrix:
         """The value of a constant coefficient."""
         return sparse.csr_array(self.value) if as_sparse else self.window(0, 1)[0]
+
+    def held_for(self, steps: int) -> "Coefficient":
+        """A stack with its last matrix repeated that many more times."""
+        if isinstance(self.value, Sampler) or self.constant:
+            return self
+        return replace(self, value=held(self.value, len(self.value) + steps))
 
     def over(self, first: int, count: int) -> Matrix:
         """What `apply` takes: a constant as it is stored, or else the stack."""

@@ -140,7 +140,7 @@ class Mechanics:
         """M, G and K equilibrated, and the factors. K counts only where M and G are absent."""
         mass, damping, stiffness = (largest(X.reshape(-1, *X.shape[-2:]), 0) for X in (M, G, K))
         moving = np.maximum(mass / self.dt**2, damping / self.dt)
-        inside = moving.any(axis=1)[:, None] & moving.any(axis=0)
+        inside = moving.any(axis=1, keepdims=True) & moving.any(axis=0)
         rows, columns = equilibrate(np.where(inside, moving, stiffness), stiffness)
         M, G, K = np.broadcast_arrays(*(rescaled(X, rows, columns) for X in (M, G, K)))
         return _normalized(M), _normalized(G), K, rows, columns

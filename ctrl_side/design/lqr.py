@@ -81,7 +81,7 @@ def finite_horizon_gains(
             now = cost[-stages.p :] if step > horizon else np.vstack([cost[-stages.p :], final])
         law, remaining, _, _ = _cheapest(stage, np.vstack([now, ahead @ stage.advance]))
         laws.append(law)
-        ahead = np.linalg.qr(remaining, mode="r")
+        ahead = np.linalg.qr(remaining).R
     gains, stiffening = [], None
     for stage, law in zip(built, reversed(laws), strict=True):
         stiffening = stage.stiffening(stiffening)

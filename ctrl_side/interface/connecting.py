@@ -73,7 +73,7 @@ class Connecting(Base):
     def __add__(self, other: Any) -> Self:
         if not _is_partner(other):
             return NotImplemented
-        if isinstance(other, _GAINS) and np.ndim(other) == 0:
+        if isinstance(other, numbers.Number) or getattr(other, "shape", None) == ():
             other = np.full(self.shape, other)  # python-control adds a number to every entry
         second = self._partner(other, self.shape, "a parallel connection")
         if isinstance(second, Model):
@@ -109,7 +109,7 @@ class Connecting(Base):
     def __pow__(self, power: Any) -> Self:
         count = as_integer(power, "The power")
         if count == 0:
-            return 0 * self + self._partner(1, self.shape, "a power")
+            return self.__rmul__(0) + self._partner(1, self.shape, "a power")
         factor = result = self if count > 0 else self.inverse()
         for _ in range(abs(count) - 1):
             result = result * factor

@@ -1,5 +1,6 @@
 """Conversions to python-control's own types, and the methods that go through them."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import control
@@ -122,6 +123,8 @@ class Converting(Base):
 
     def ispassive(self) -> bool:
         """`control.ispassive` of the minimal model. It needs the cvxopt package."""
+        if find_spec("cvxopt") is None:
+            raise DescriptorError("ispassive() needs the cvxopt package: pip install cvxopt.")
         return control.ispassive(
             self._labelled_ss(state_space(self._problem, "ispassive()", True).matrices)
         )

@@ -66,8 +66,8 @@ def _by_shift_and_invert(pencil: SparsePencil, count: int, near: complex) -> Arr
     chosen = np.argsort(np.abs(poles - near))[:count]
     for pole, x in zip(poles[chosen], vectors[:size, chosen].T, strict=True):
         step = pole - 1
-        error = steady @ x + step * (slope @ x) + step**2 * (A @ x)
-        if not largest(error) <= _BACKWARD_ERROR * largest(x):
+        leftover = steady @ x + step * (slope @ x) + step**2 * (A @ x)
+        if not largest(leftover) <= _BACKWARD_ERROR * largest(x):
             raise _not_found(count, near)
     return poles[chosen]
 

@@ -110,7 +110,7 @@ def _realize(problem: Problem) -> Realization:
     for shift in range(shifts - 1, 0, -1):
         on_change[shift - 1] += on_change[shift] + delta @ on_change[shift]
         feedthrough[shift - 1] += on_state @ on_change[shift]
-    scale = max(largest(on_change), largest(feedthrough), 1.0)
+    scale = np.max([largest(on_change), largest(feedthrough), 1.0])
     feedthrough = without_noise(feedthrough, scale)
     feedthrough[0] += Du
     explicit = Explicit(

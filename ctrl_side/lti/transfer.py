@@ -66,8 +66,8 @@ def _sparse_states(problem: Problem, plan: Plan, points: Array) -> list[Array | 
     pencil, states = SparsePencil(model.source, plan), list[Array | None]()
     for point in points:
         lu = pencil.factors(point)
-        x = lu and -lu.solve(pencil.D.toarray()) * pencil.units[:, None] * point**model.shift
-        states.append(None if x is None else x[: model.shape[1]])
+        x = None if lu is None else lu.solve(-pencil.D.toarray()) * pencil.units[:, None]
+        states.append(None if x is None else x[: model.shape[1]] * point**model.shift)
     return states
 
 

@@ -92,7 +92,7 @@ class Instant:
         if failed.any():
             warn(
                 f"velocity does not match the motion that the inputs command in "
-                f"{equations_named(self._equations(rows, failed.any(axis=1)))}. The constraint "
+                f"{equations_named(self._equations(rows, failed.sum(axis=1) > 0))}. The constraint "
                 "prevails, with an impulse in the first step."
             )
         return values

@@ -47,7 +47,8 @@ def fill_in_order(
     solver = nearest_solver(matrix, conditions.units, tol)
     targets = [target for _, target in order if isinstance(target, np.ndarray)]
     values = np.zeros(given.shape, np.result_type(matrix.dtype, conditions.right, given, *targets))
-    unknown, alike = np.isnan(given), {}
+    unknown = np.isnan(given)
+    alike: dict[bytes, list[int]] = {}
     for trace in range(given.shape[1]):
         alike.setdefault(unknown[:, trace].tobytes(), []).append(trace)
     for traces in map(np.array, alike.values()):
@@ -61,7 +62,7 @@ def fill_in_order(
             if callable(target):
                 goal = target(solver.values * units, traces)
             else:
-                goal = 0.0 if target is None else target[:, traces]
+                goal = np.zeros(1) if target is None else target[:, traces]
             solver.settle(group, goal / units[group])
         solver.settle(np.flatnonzero(solver.free))
         values[:, traces] = solver.values

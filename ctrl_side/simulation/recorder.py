@@ -91,7 +91,7 @@ class Recorder:
         self._residual.add(offset, x, peaks, self.inputs)
 
     def _report_overflow(self, offset: int, x: Array) -> int:
-        finite = np.isfinite(x).all(axis=1)
+        finite = np.asarray(np.isfinite(x).all(axis=1))
         index = int(finite.all(axis=0).argmin())
         if not self._overflowed and offset + index < self.samples:
             self._overflowed = True

@@ -61,7 +61,7 @@ def _half_step(instant: Instant, solver: StartSolver, velocity: Array) -> Array:
             instant.mechanics.gains, instant.step
         )
         # Known entries go to the right, since B times a dense gain would fill the matrix in.
-        unknown = np.isnan(solver.given[:n]).any(axis=1)
+        unknown = np.isnan(solver.given[:n].sum(axis=1))
         known = np.where(unknown[:, None], 0, solver.given[:n])
         right = right + B @ (on_position @ known + on_velocity @ velocity)
         gain = on_position * unknown

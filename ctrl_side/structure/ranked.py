@@ -33,7 +33,7 @@ def ranked_plan(
     rank = values.shape[1]
     inverse = adjoint(right[:, :rank]) * inverse_values[:, None] @ adjoint(left[:, :, :rank])
     # Parts that share no equation have unrelated scales, so rounding must not join them.
-    row_parts, parts = components(scaled.sizes().any(axis=0))
+    row_parts, parts = components(largest(scaled.sizes(), 0) > 0)
     together, fed = parts[:, None] == parts, parts[:, None] == row_parts
     phi0, phi1 = (_product(-inverse, upper[name]) * together for name in "CB")
     operators = upper.operators
@@ -94,6 +94,6 @@ def _reached(free: Array, phi0: Array, phi1: Array, step: int, tol: float) -> Ar
             break
         index = min(index, len(phi0) - 1)
         earlier, later = later, phi0[index] @ earlier + phi1[index] @ later
-        scale = max(largest(later), 1.0)
+        scale = max(float(largest(later)), 1.0)
         earlier, later = earlier / scale, later / scale
     return reached

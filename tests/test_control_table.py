@@ -1,0 +1,72 @@
+"""The table in docs/python-control.md says what python-control really does."""
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+import control
+import numpy as np
+import pytest
+
+import ctrl_side as cs
+
+PAGE = (Path(__file__).parents[1] / "docs" / "python-control.md").read_text(encoding="utf-8")
+ROWS = re.findall(
+    r"^\| (the system|`to_ss\(\)`|`to_nlsys\(\)`) \| (`\w+`,.*) \|$", PAGE, re.MULTILINE
+)
+TABLE = [(name, form) for form, names in ROWS for name in re.findall(r"`(\w+)`", names)]
+
+TIME, PARTNER = np.arange(20) * 0.1, control.ss(0.5, 1, 1, 0, 0.1)
+ARGUMENTS = {
+    "evalfr": (2j,),
+    "frd": ([1, 2],),
+    "series": (PARTNER,),
+    "parallel": (PARTNER,),
+    "feedback": (PARTNER,),
+    "append": (PARTNER,),
+    "forced_response": (TIME, 1),
+    "input_output_response": (TIME, 1),
+    "initial_response": (TIME, 0),
+    "dlqr": (np.eye(2), 1),
+    "balred": (1,),
+    "gram": ("c",),
+    "linearize": (0, 0),
+}
+
+
+def call(name, system):
+    if name == "interconnect":
+        return control.interconnect([system], inplist="u[0]", outlist="y[0]")
+    return getattr(control, name)(system, *ARGUMENTS.get(name, ()))
+
+
+def test_the_table_was_found():
+    assert len(ROWS) == 3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize(("name", "form"), TABLE)
+def test_row(name, form):
+    system = cs.from_dae(1, 0.3, 2, 1, dt=0.1, Cp=1)
+    if form != "the system":
+        with pytest.raises((TypeError, AttributeError, ValueError)):
+            call(name, system)
+        system = getattr(system, form.strip("`()"))()
+    assert call(name, system) is not None
+
+
+def test_feedback_with_their_system_first():
+    system = cs.from_dae(1, 0.3, 2, 1, dt=0.1, Cp=1)
+    with pytest.raises((TypeError, AttributeError)):
+        control.feedback(PARTNER, system)
+    expected = control.feedback(PARTNER, system.to_ss())(2j)
+    assert cs.from_ss(PARTNER).feedback(system)(2j) == pytest.approx(expected)
+
+
+def test_ispassive_works_or_says_why_not():
+    system = cs.from_ss(control.tf([2, 0], [1, -0.5], True))
+    if find_spec("cvxopt"):
+        assert system.ispassive()
+    else:
+        with pytest.raises(cs.DescriptorError, match="cvxopt"):
+            system.ispassive()
