@@ -137,7 +137,7 @@ class DescriptorSystem2(Structural, Designing, Spectral, Converting, Connecting)
         states : bool
             If False, keep only the outputs.
         progress : bool
-            Show a progress bar if the run takes a while.
+            Show a progress bar.
 
         Returns
         -------

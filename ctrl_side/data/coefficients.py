@@ -53,11 +53,12 @@ class Coefficient:
         cls, value: Any, name: str, shape: Shape, start: int, dt: float | None = None
     ) -> "Coefficient":
         def check(item: Any, where: str) -> Array:
-            return dense(as_matrix(item, where, shape))
+            return np.array(as_matrix(item, where, shape).shape)
 
         if callable(value):
             sampler = Sampler(name, value, dt)
-            return cls(name, sampler, sampler.sample(start, 1, check).shape[1:], start)
+            rows, columns = sampler.sample(start, 1, check)[0]
+            return cls(name, sampler, (int(rows), int(columns)), start)
         array = as_numbers(value, name)
         if array.ndim != 3:
             array = shaped(array, name, shape)

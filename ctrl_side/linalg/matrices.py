@@ -96,8 +96,8 @@ def apply_shifted(operators: Sequence[Matrix], signal: Array, count: int) -> Arr
 
 def held(array: Array, length: int, axis: int = 0) -> Array:
     """Cut to a length, or extend to it by repeating the last entry."""
-    if array.shape[axis] == length:
-        return array
+    if array.shape[axis] >= length:
+        return array[(slice(None),) * axis + (slice(length),)]
     return np.take(array, np.minimum(np.arange(length), array.shape[axis] - 1), axis=axis)
 
 

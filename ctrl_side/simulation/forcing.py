@@ -100,13 +100,13 @@ class Forcing:
         """g, and the sum of the moduli of its terms."""
         D, u = self.D, self.inputs(offset + self.model.shift, count)
         if not self.recurrence.constant:
-            D = held(D, max(len(D), offset + count))[offset : offset + count]
+            D = held(D[min(offset, len(D) - 1) :], count)
         g, sizes, f = -apply(D, u), apply(abs(D), np.abs(u)), self.f(offset, count)
         return (g, sizes) if f is None else (g + f, sizes + np.abs(f))
 
     def drive(self, offset: int, count: int) -> tuple[Matrix | None, Array]:
         """Σ_k gamma[k] g(n+k) as gain @ signal, with few channels if possible. None is I."""
-        gamma = self.recurrence.gamma
+        gamma = self.recurrence.from_step(offset).gamma
         if not self.recurrence.constant:
             g = self.g(offset, count + len(gamma) - 1)[0]
             return None, apply_shifted([held(P, count) for P in gamma], g, count)

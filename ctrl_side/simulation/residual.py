@@ -26,7 +26,7 @@ def peaks_of(signal: Array) -> Array:
 def _on_steps(matrix: Matrix, offset: int, count: int) -> Matrix:
     if matrix.ndim == 2 or len(matrix) == 1:
         return matrix
-    return held(matrix, max(len(matrix), offset + count))[offset : offset + count]
+    return held(matrix[min(offset, len(matrix) - 1) :], count)
 
 
 class Residual:

@@ -1,5 +1,7 @@
 """One simulation, from a checked request to a trajectory."""
 
+from typing import Any
+
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -17,15 +19,23 @@ from .velocity_start import start_from_velocity
 
 _VALUES_PER_CHUNK = 2**21
 _FEWEST_STEPS_PER_CHUNK = 32
-_QUIET_SECONDS = 0.2
+_VARYING_STEPS_PER_CHUNK = 10_000
 
 
 def run(
     plant: Problem, request: Request, loop: Problem | None = None, gains: Gains | None = None
 ) -> Trajectory:
     """Simulate the plant, or else `loop`, which is the plant closed by `gains`."""
-    problem, model = loop or plant, plant.model
-    readouts = readouts_of(model, request, gains)
+    if not request.progress:
+        return _run(plant, request, loop or plant, gains, None)
+    with tqdm(total=request.samples, unit="step", desc="Analysing") as bar:
+        return _run(plant, request, loop or plant, gains, bar)
+
+
+def _run(
+    plant: Problem, request: Request, problem: Problem, gains: Gains | None, bar: Any
+) -> Trajectory:
+    readouts = readouts_of(plant.model, request, gains)
     samples = max(request.samples + bool(readouts), 2)
     plan = problem.plan(request.first, samples)
     forcing = Forcing(problem, plan, request, samples, readouts)
@@ -36,28 +46,24 @@ def run(
     forcing.require_enough_data()
     recorder = Recorder(plant, forcing, gains)
     start = _start(forcing, recorder)
+    if bar is not None:
+        bar.set_description("Simulating")
 
-    recurrence, d = plan.recurrence, model.shape[1]
-    chunk, latest = _chunk_length(recurrence, request, samples), int(recurrence.delay.max())
-    pair, offset = staggered(start, recurrence.delay), 0
-    bar = tqdm(total=samples, unit="step", delay=_QUIET_SECONDS) if request.progress else None
+    recurrence, d = plan.recurrence, plant.model.shape[1]
+    chunk, latest = _chunk_length(recurrence, request), int(recurrence.delay.max())
+    pair = staggered(start, recurrence.delay)
     with np.errstate(all="ignore"):
-        while True:
-            last = samples - offset <= chunk + 2
-            count = samples - offset if last else chunk + 2
-            y = advance(recurrence, pair, *forcing.drive(offset, count + latest - 2))
+        for offset in range(0, max(samples - 2, 1), chunk):
+            count, last = min(samples - offset, chunk + 2), samples - offset <= chunk + 2
+            drive = forcing.drive(offset, count + latest - 2)
+            y = advance(recurrence.from_step(offset), pair, *drive)
             pair = y[..., count - 2 : count].copy()
             x = _aligned(y, recurrence.delay, count)[:d]
             if offset == 0:
                 _restore_given(x, request)
             recorder.record(offset, x, last)
-            offset += chunk
             if bar is not None:
-                bar.update(count if last else chunk)
-            if last:
-                break
-    if bar is not None:
-        bar.close()
+                bar.update(request.samples - offset if last else chunk)
     return recorder.finish()
 
 
@@ -96,9 +102,9 @@ def _start(forcing: Forcing, recorder: Recorder) -> Array:
     return start_from_samples(forcing, target)
 
 
-def _chunk_length(recurrence: Recurrence, request: Request, samples: int) -> int:
+def _chunk_length(recurrence: Recurrence, request: Request) -> int:
     if not recurrence.constant:
-        return samples
+        return _VARYING_STEPS_PER_CHUNK
     fewest = _FEWEST_STEPS_PER_CHUNK if recurrence.solve else 4 * recurrence.size
     return max(_VALUES_PER_CHUNK // (recurrence.size * request.traces), fewest)
 

@@ -1,7 +1,7 @@
 """How to solve a system: conditions on the start, conditions on g = f - D u, and the step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,15 @@ class Recurrence:
     @property
     def size(self) -> int:
         return len(self.delay)
+
+    def from_step(self, offset: int) -> "Recurrence":
+        """The same recurrence, with its stacks beginning that many steps later."""
+        if self.constant:
+            return self
+        phi0, phi1, *gamma = (
+            X[min(offset, len(X) - 1) :] for X in (self.phi0, self.phi1, *self.gamma)
+        )
+        return replace(self, phi0=phi0, phi1=phi1, gamma=tuple(gamma))
 
     def pulse_responses(self, channels: Array, least_lead: int, tol: float) -> list[Array]:
         """How y(n+2) depends on a signal at n+K-1, n+K-2, ..., where K = len(gamma).

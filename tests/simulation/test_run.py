@@ -5,6 +5,7 @@ import pytest
 import ctrl_side as cs
 from ctrl_side.simulation import run
 from tests.support.checks import equation_error
+from tests.support.examples import ARM_G, ARM_H, ARM_K, ARM_M
 
 
 def test_integers_are_not_truncated():
@@ -176,8 +177,15 @@ def test_complex_signals_and_coefficients():
     assert both.imag == pytest.approx(arm.simulate(100, u[1], position=[0, 1, 0]).x)
 
 
-def test_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(run, "_QUIET_SECONDS", 0)
+def test_chunks_of_a_time_varying_run(monkeypatch):
+    arm = cs.from_mechanical(ARM_M, ARM_G, lambda t: ARM_K * (1 + t), np.eye(3), ARM_H, dt=0.01)
+    u = np.random.default_rng(0).normal(size=(3, 100))
+    whole = arm.simulate(100, u).x
+    monkeypatch.setattr(run, "_VARYING_STEPS_PER_CHUNK", 7)
+    assert arm.simulate(100, u).x == pytest.approx(whole)
+
+
+def test_progress_bar(capsys):
     cs.models.robot_arm().simulate(500, progress=True)
     assert "500/500" in capsys.readouterr().err
     cs.DescriptorSystem2(1, lambda n: 0.1, 0.1).simulate(500, progress=True)
