@@ -20,6 +20,7 @@ _POLES_UP_TO = 100  # unknowns; larger models are judged by running them
 _POLE_SLACK = 1e-7  # a rigid body's double pole at 1 splits by this much
 _RUN_SLACK = 0.02  # polynomial growth looks like this over the run
 _RUN_STEPS = 100
+_EVIDENT_GROWTH = 10.0  # in ten steps, once the start's transient is over
 
 
 def check_step_size(mechanics: Mechanics, step: int) -> None:
@@ -131,7 +132,7 @@ def _excess_growth(mechanics: Mechanics) -> float:
         with np.errstate(all="ignore"):
             pair = advance(recurrence, pair, None, idle)[..., -2:]
             size = float(largest(pair / units))
-        if not 0 < size < np.inf:
+        if not 0 < size < (_EVIDENT_GROWTH if steps > 10 else np.inf):
             return 0.0 if size == 0 else np.inf
         pair, rate = pair / size, rate + np.log(size) * (steps >= _RUN_STEPS)
     return float(np.expm1(rate / _RUN_STEPS)) / _RUN_SLACK

@@ -124,6 +124,14 @@ def test_redundant_constraints_fall_back_on_ranks_or_refuse():
             call()
 
 
+def test_large_time_varying_systems_are_refused_at_once():
+    unit = sparse.eye_array(10_000)
+    with pytest.raises(cs.TooLargeError, match="time-varying"):
+        cs.from_dae(unit, None, lambda t: unit, dt=0.1)
+    with pytest.raises(cs.TooLargeError, match="GiB"):
+        cs.DescriptorSystem2(lambda n: np.eye(500), 0, np.eye(500)).simulate(10**6)
+
+
 def test_first_order_and_complex_sparse_systems():
     size = 4000
     shift = sparse.eye_array(size, k=-1, format="csr")

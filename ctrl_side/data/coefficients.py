@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DescriptorError, MissingStepsError
-from ..linalg.limits import require_memory
+from ..linalg.limits import require_dense_size, require_memory
 from ..linalg.matrices import Array, Matrix, dense, held, largest
 from .arguments import Shape, as_matrix, as_numbers, shaped
 from .equations import Equations, Source, SparseEquations, stack_slice
@@ -53,11 +53,13 @@ class Coefficient:
         cls, value: Any, name: str, shape: Shape, start: int, dt: float | None = None
     ) -> "Coefficient":
         def check(item: Any, where: str) -> Array:
-            return np.array(as_matrix(item, where, shape).shape)
+            return np.array([*as_matrix(item, where, shape).shape, sparse.issparse(item)])
 
         if callable(value):
             sampler = Sampler(name, value, dt)
-            rows, columns = sampler.sample(start, 1, check)[0]
+            rows, columns, is_sparse = sampler.sample(start, 1, check)[0]
+            if is_sparse:
+                _require_small(name, int(min(rows, columns)))
             return cls(name, sampler, (int(rows), int(columns)), start)
         array = as_numbers(value, name)
         if array.ndim != 3:
@@ -107,6 +109,8 @@ class Coefficient:
 
     def window(self, first: int, count: int) -> Array:
         """A dense stack, of length one if constant."""
+        if self.is_sparse:
+            _require_small(self.name, min(self.shape))
         require_memory(
             16 * (1 if self.constant else count) * self.shape[0] * self.shape[1],
             f"{self.name} as a dense stack",
@@ -120,6 +124,14 @@ class Coefficient:
 
     def _check(self, item: Any, where: str) -> Array:
         return dense(as_matrix(item, where, self.shape))
+
+
+def _require_small(name: str, size: int) -> None:
+    require_dense_size(
+        size,
+        f"Using {name} in this call, or in a time-varying system,",
+        "Only constant coefficients stay sparse. Simulate in parts over which they are constant.",
+    )
 
 
 def earliest_end(*ends: int | None) -> int | None:

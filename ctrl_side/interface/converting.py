@@ -7,6 +7,7 @@ import control
 import numpy as np
 
 from ..data.arguments import as_choice, as_numbers, require_real
+from ..design.plant import require_inputs
 from ..errors import DescriptorError, warn
 from ..linalg.matrices import Array, dense, held
 from ..linalg.rank import CANCELLED
@@ -38,8 +39,7 @@ class Converting(Base):
 
     def to_tf(self, **names: Any) -> control.TransferFunction:
         """A `control.TransferFunction` in lowest terms. It is improper if we are not causal."""
-        if self.ninputs == 0:
-            raise DescriptorError("to_tf() needs inputs, and this system has none (D is None).")
+        require_inputs(self._problem, "to_tf()")
         return control.tf(*polynomials(self._problem), self.dt, **self._names(names))
 
     def to_nlsys(self, **names: Any) -> control.NonlinearIOSystem:
@@ -95,10 +95,12 @@ class Converting(Base):
 
     def step_response(self, *args: Any, **kwargs: Any) -> Any:
         """`control.step_response` of `to_ss()`. An initial state is our own x0."""
+        require_inputs(self._problem, "step_response()")
         return self._response(control.step_response, 1, args, kwargs)
 
     def impulse_response(self, *args: Any, **kwargs: Any) -> Any:
         """`control.impulse_response` of `to_ss()`. The impulse has height 1/dt."""
+        require_inputs(self._problem, "impulse_response()")
         return control.impulse_response(self.to_ss(), *args, **kwargs)
 
     def initial_response(self, *args: Any, **kwargs: Any) -> Any:
@@ -130,6 +132,7 @@ class Converting(Base):
         )
 
     def _frequency_plot(self, plot: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        require_inputs(self._problem, "A frequency plot")
         omega = args[0] if args and not isinstance(args[0], str) else kwargs.pop("omega", None)
         grid = {
             name: kwargs[name] for name in ("omega_limits", "omega_num", "Hz") if name in kwargs
@@ -143,6 +146,7 @@ class Converting(Base):
         return plot(response, *(item for item in args if isinstance(item, str)), **kwargs)
 
     def _explicit(self, purpose: str) -> Any:
+        require_inputs(self._problem, purpose)
         regular_plan(self._problem, purpose)
         if output_lookahead(self._problem):
             return self.to_tf()
@@ -182,7 +186,15 @@ class Converting(Base):
 
     def _labelled_ss(self, matrices: tuple[Array, ...], names: dict[str, Any] | None = None) -> Any:
         settings = self._names({"state_prefix": "xi"} | (names or {}))
-        return control.StateSpace(*matrices, self.dt, remove_useless_states=False, **settings)
+        if self.ninputs:
+            return control.StateSpace(*matrices, self.dt, remove_useless_states=False, **settings)
+        # The constructor mistakes a 1 × 0 matrix for 0 × 0, so an input is lent and taken back.
+        F, G, C, D = matrices
+        lent = (F, np.zeros((len(F), 1)), C, np.zeros((len(C), 1)), self.dt)
+        system = control.StateSpace(*lent, remove_useless_states=False, **settings | {"inputs": 1})
+        system.B, system.D = G, D
+        system.set_inputs(0)
+        return system
 
     def _warn_of_forcing(self, purpose: str) -> None:
         if self._model.f is not None:

@@ -12,6 +12,8 @@ from .explicit import entry, invariant_zeros, minimal, state_scaling, value_at
 from .modes import eigenvalues
 from .realization import Explicit, Realization, realization, regular_plan
 
+_AT_ORIGIN = 1e-10
+
 
 def real_realization(problem: Problem, purpose: str) -> Realization:
     regular_plan(problem, purpose)
@@ -68,9 +70,17 @@ def _fraction(model: Explicit, scale: float, tol: float) -> tuple[Array, Array]:
     degree = np.flatnonzero(model.D[:, 0, 0]).max(initial=0)
     model = Explicit(model.delta, model.B, model.C, model.D[: degree + 1])
     poles, zeros = eigenvalues(model.delta, tol), invariant_zeros(model, tol)
+    zeros = np.where(np.abs(zeros) < _AT_ORIGIN, 0, zeros)
+    # Rounding can leave a delay in the minimal model, together with the zero that cancels it.
+    common = min((poles == 0).sum(), (zeros == 0).sum())
+    poles, zeros = (np.delete(r, np.flatnonzero(r == 0)[:common]) for r in (poles, zeros))
     # The gain is matched at a point that is well away from every root.
-    radius = np.median(np.abs(poles - 1)) or 1.0
+    radius = (np.median(np.abs(poles - 1)) if len(poles) else 0.0) or 1.0
     points = 1 + radius * np.exp(1j * np.linspace(0.3, 2.8, 7))
-    point = points[np.abs(points[:, None] - np.concatenate([poles, zeros])).min(axis=1).argmax()]
+    point = points[
+        np.abs(points[:, None] - np.concatenate([poles, zeros, [0]])).min(axis=1).argmax()
+    ]
     gain = value_at(model, point)[0, 0] * np.prod(point - poles) / np.prod(point - zeros)
-    return scale * gain.real * np.atleast_1d(np.poly(zeros)).real, np.poly(poles).real
+    return scale * gain.real * np.atleast_1d(np.poly(zeros)).real, np.atleast_1d(
+        np.poly(poles)
+    ).real

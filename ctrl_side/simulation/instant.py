@@ -30,6 +30,7 @@ class Instant:
         self.size, self.tol = mechanics.shape[1], mechanics.tol
         self.units = forcing.plan.recurrence.units[: self.size]
         self.passive = passive_unknowns(forcing.model, self.step)[: self.size]
+        self.jump = np.zeros((self.size, 1))  # of massless coordinates, as `position` finds it
 
     @cached_property
     def rows(self) -> tuple[Matrix, Matrix]:
@@ -63,12 +64,25 @@ class Instant:
         if not (load.any() or np.nan_to_num(given).any()):
             return np.nan_to_num(given)
         rows = self.binding(self.rows[0])
-        matrix = combine(rows, self.K)
-        conditions = Conditions.equilibrated(matrix, rows @ load, abs(rows) @ terms, self.units)
-        order = [(np.flatnonzero(~self.passive), None)]
-        values, failed = fill_in_order(conditions, given, order, self.tol, project)
-        if strict:
-            self._require_met("position", failed, rows, conditions.matrix, given)
+        matrix, order = combine(rows, self.K), [(np.flatnonzero(~self.passive), None)]
+
+        def balanced(start: Array, acting: Array) -> tuple[Array, Array]:
+            sizes = abs(rows) @ terms
+            conditions = Conditions.equilibrated(matrix, rows @ acting, sizes, self.units)
+            return fill_in_order(conditions, start, order, self.tol, project)
+
+        values, failed = balanced(given, load)
+        if not strict or not failed.any():
+            return values
+        # A load that sets in at the start makes massless coordinates jump right after it.
+        forces = (np.arange(len(load)) < self.mechanics.coefficients[0].shape[0])[:, None]
+        for sudden in (apply(self.B, self.forcing.inputs(0, 1))[..., 0], load):
+            before, unbalanced = balanced(given, load - sudden * forces)
+            after, broken = balanced(np.where(self.passive[:, None], np.nan, before), load)
+            cured = failed.any(axis=0) & ~(unbalanced | broken).any(axis=0)
+            values, failed = np.where(cured, before, values), failed & ~cured
+            self.jump = self.jump + (after - before) * cured * ~self.multipliers[:, None]
+        self._require_met("position", failed, rows, matrix, given)
         return values
 
     def velocity(self, given: Array, position: Array, project: bool) -> Array:

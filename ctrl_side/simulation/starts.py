@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InconsistentStartError, equations_named, listing
+from ..linalg.graphs import components
 from ..linalg.matrices import Array, apply_shifted, largest
 from ..linalg.rank import LEAKAGE, ROUNDING, main_entries
 from ..structure.plan import StartConditions
@@ -95,10 +96,8 @@ def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
     )
     if failed.any() and forcing.recurrence.solve is None:
         # A computed start may be pure rounding, left over from forcing of ordinary size.
-        gamma = [np.abs(P[:1]) for P in forcing.recurrence.gamma]
-        driven = apply_shifted(gamma, forcing.g(0, len(gamma))[1], 1)[..., 0]
-        driven = np.tile(driven, (len(z) // solver.size, 1)) / solver.conditions.units[:, None]
-        lenient = replace(solver.conditions, context=driven * ROUNDING / LEAKAGE)
+        sizes = np.tile(_forced_sizes(forcing), (len(z) // solver.size, 1))
+        lenient = replace(solver.conditions, context=sizes * ROUNDING / LEAKAGE)
         z, failed = fill_in_order(lenient, solver.given, order, forcing.model.tol, start.project)
     if failed.any() and not start.project:
         # A broken constraint spoils every equation near it, so name the constraint if it is one.
@@ -106,3 +105,15 @@ def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
         basic.require_met(fill_in_order(basic.conditions, basic.given, [], forcing.model.tol)[1])
     solver.require_met(failed)
     return solver.samples(z)
+
+
+def _forced_sizes(forcing: Forcing) -> Array:
+    """For each unknown, the most that one step of forcing moves any unknown coupled to it."""
+    recurrence = forcing.recurrence
+    gamma = [np.abs(P[:1]) for P in recurrence.gamma]
+    moved = apply_shifted(gamma, forcing.g(0, len(gamma))[1], 1)[..., 0] / recurrence.units[:, None]
+    coupling = np.abs(recurrence.phi0[0]) + np.abs(recurrence.phi1[0]) + np.eye(recurrence.size)
+    parts = components(np.hstack([coupling, *(P[0] for P in gamma)]) > 0)[0]
+    tops = np.zeros((parts.max() + 1, moved.shape[1]))
+    np.maximum.at(tops, parts, moved)
+    return tops[parts]

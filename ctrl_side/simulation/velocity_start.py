@@ -55,7 +55,7 @@ def _half_step(instant: Instant, solver: StartSolver, velocity: Array) -> Array:
     spread = instant.mechanics.averaged_stiffness(M, G, K) / 2
     moving = 2 * M / h**2 + G / h
     on_x0, on_x1 = K - spread - moving, moving + spread
-    right = instant.load(0)[0] + 2 * (M @ velocity) / h
+    right = instant.load(0)[0] + 2 * (M @ velocity) / h - K @ instant.jump
     if instant.mechanics.gains is not None:
         on_position, on_velocity = instant.mechanics.as_pd_law(
             instant.mechanics.gains, instant.step
@@ -113,7 +113,7 @@ def _with_exact_multipliers(instant: Instant, x0: Array, velocity: Array, added:
         instant.driven(rows)[:, None], 2 * (gap1 - gap0), 4 * gap1 - gap2 / 2 - 3.5 * gap0
     )
     load, terms = instant.load(0)
-    imbalance = load + instant.B @ added - G @ velocity - K @ x0
+    imbalance = load + instant.B @ added - G @ velocity - K @ (x0 + instant.jump)
     # The unknowns are h² x'' and, in the multipliers' places, their corrections.
     matrix = M / h**2 + rescaled(K, 1.0, 1.0 * instant.multipliers)
     used, as_sparse = np.flatnonzero(massive), bool(sparse.issparse(K))

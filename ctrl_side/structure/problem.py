@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from ..data.equations import Equations, Scaling, SparseEquations, longest_window
 from ..data.model import Model
 from ..errors import MissingStepsError, NotUniqueError, RankChangeError, counted, listing
-from ..linalg.limits import DENSE_LIMIT, SMALL, require_dense_size
+from ..linalg.limits import DENSE_LIMIT, SMALL, require_dense_size, require_memory
 from ..linalg.matrices import Array
 from ..linalg.rank import CLOSE_CALL, Judge
 from .arrays import reduce_by_arrays
@@ -17,6 +17,8 @@ from .steps import Reduced, reduce_by_steps
 from .structural import dense_structural_plan, sparse_structural_plan
 
 T = TypeVar("T")
+
+_COPIES = 24  # about this many stacks of the size of A exist at once during an analysis
 
 SPARE_STEPS = 4
 """Reductions go this far past the horizon if they can, so that a closed loop covers it too."""
@@ -72,6 +74,13 @@ class Problem:
         source = self.model.source
 
         def compute() -> Window:
+            if not source.constant:
+                steps = most if source.end is None else min(most, source.end - first)
+                require_memory(
+                    _COPIES * 8.0 * steps * source.shape[0] * source.shape[1],
+                    f"The analysis of {source.shape[1]} unknowns over {steps} steps",
+                    "Time-varying coefficients are dense: take fewer steps at a time.",
+                )
             equations = longest_window(source, first, least, most)
             scaling = equations.scaling(self.model.units)
             return Window(equations, scaling, equations.scaled(scaling))

@@ -136,11 +136,26 @@ def test_from_ss_round_trip():
     assert cs.from_ss(control.ss([], [], [], [[1, 2]], 0.1)).dcgain().tolist() == [[1, 2]]
 
 
+def test_system_without_inputs():
+    system = cs.DescriptorSystem2(4, -4, 1)
+    assert system.to_ss().ninputs == 0
+    assert system.initial_response(np.arange(4), 1).y[0] == pytest.approx([1, 1, 0.75, 0.5])
+    for call in (system.step_response, system.impulse_response, system.bode_plot, system.to_tf):
+        with pytest.raises(cs.DescriptorError, match="needs inputs"):
+            call()
+
+
+def test_transfer_function_is_in_lowest_terms():
+    force = cs.models.robot_arm(moving_wall=True).to_tf()[3, 3]
+    assert (len(force.num[0][0]), len(force.den[0][0])) == (5, 4)
+
+
 def test_impulse_has_height_one_over_dt():
     delay = cs.DescriptorSystem2(0, 1, 0, -1, dt=0.25)
     assert delay.impulse_response(np.arange(4) * 0.25).outputs == pytest.approx([0, 4, 0, 0])
 
 
+@pytest.mark.filterwarnings("ignore:number of encirclements")  # on the improper system
 @pytest.mark.parametrize("plot", ["bode_plot", "nichols_plot", "nyquist_plot"])
 def test_frequency_plots(plot):
     A, B, C, D = cs.models.non_causal().coefficients()

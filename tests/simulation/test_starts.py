@@ -91,6 +91,23 @@ def test_massless_coordinate(method, mixed):
         system.simulate(5, position=turn.T @ [1, 0])
 
 
+@pytest.mark.parametrize("method", ["central", "newmark"])
+def test_sudden_force_on_a_massless_coordinate(method):
+    """From rest, q'' + 1.5 q = 0.5, and the massless node jumps to (q + 1) / 2."""
+    errors = []
+    for dt in (0.02, 0.01):
+        system = cs.from_dae(
+            np.diag([1, 0]), None, [[2, -1], [-1, 2]], [0, 1], dt=dt, method=method
+        )
+        response = system.simulate(round(5 / dt), 1, position=0, velocity=0)
+        q = (1 - np.cos(np.sqrt(1.5) * response.time)) / 3
+        assert not response.x[:, 0].any()
+        errors.append(abs(response.x - [q, (q + 1) / 2])[:, 1:].max())
+    assert observed_order(errors) == pytest.approx(2, abs=0.1)
+    with pytest.raises(cs.InconsistentStartError):
+        cs.models.robot_arm(moving_wall=True).simulate(5, 1, position=0)
+
+
 @pytest.mark.parametrize("mixed", [False, True])
 def test_multipliers_in_a_dae_are_filled_in(mixed):
     turn = orthogonal(np.random.default_rng(2), 3) if mixed else np.eye(3)
