@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .matrices import EPSILON, Array, Matrix, adjoint, probe, rescaled
+from .matrices import EPSILON, Array, Matrix, adjoint, largest, probe, rescaled
 
 _MOST_DENSE_ROWS = 100
 
@@ -79,7 +79,7 @@ def _by_superlu(matrix: Matrix) -> SparseLU | None:
     # On a symmetric pattern, a symmetric ordering that prefers diagonal pivots halves the fill.
     # Minimum degree is quadratic in the length of the longest row, though.
     short_rows = int(np.diff(matrix.indptr).max()) ** 2 <= 100 * matrix.shape[0]
-    few_off_diagonal = np.count_nonzero(matrix.diagonal()) >= 0.95 * matrix.shape[0]
+    few_off_diagonal = np.mean(np.abs(matrix.diagonal()) >= 0.2 * largest(matrix, 0)) >= 0.95
     try:
         if short_rows and few_off_diagonal and (pattern != pattern.T).nnz == 0:
             factors = splu(matrix, "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True})

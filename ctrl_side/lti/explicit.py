@@ -7,7 +7,7 @@ from slycot import ab08nd
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import without_noise
 from ..linalg.scaling import reciprocal_power_of_two
-from .modes import balancing, even_scales, split_reachable
+from .modes import balancing, even_scales, rate_of, split_reachable
 from .realization import Explicit
 
 
@@ -50,7 +50,7 @@ def invariant_zeros(model: Explicit, tol: float) -> Array:
         return np.zeros(0, complex)
     scale = balancing(delta)
     delta, B, C = delta * scale / scale[:, None], B / scale[:, None], C * scale
-    rate = largest(delta) or 1.0
+    rate = rate_of(delta)
     columns = reciprocal_power_of_two(largest(B / rate, 0))
     rows = reciprocal_power_of_two(largest(np.hstack([C, D * columns]), 1))[:, None]
     pencil = (delta / rate, B * columns / rate, C * rows, D * rows * columns)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.arguments import require_real
-from ..errors import NotCausalError, counted
-from ..linalg.matrices import Array
+from ..errors import DescriptorError, NotCausalError, counted
+from ..linalg.matrices import Array, largest
 from ..structure.problem import Problem
 from .explicit import entry, invariant_zeros, minimal, state_scaling, value_at
 from .modes import eigenvalues
@@ -74,13 +74,22 @@ def _fraction(model: Explicit, scale: float, tol: float) -> tuple[Array, Array]:
     # Rounding can leave a delay in the minimal model, together with the zero that cancels it.
     common = min((poles == 0).sum(), (zeros == 0).sum())
     poles, zeros = (np.delete(r, np.flatnonzero(r == 0)[:common]) for r in (poles, zeros))
-    # The gain is matched at a point that is well away from every root.
-    radius = (np.median(np.abs(poles - 1)) if len(poles) else 0.0) or 1.0
-    points = 1 + radius * np.exp(1j * np.linspace(0.3, 2.8, 7))
-    point = points[
-        np.abs(points[:, None] - np.concatenate([poles, zeros, [0]])).min(axis=1).argmax()
-    ]
-    gain = value_at(model, point)[0, 0] * np.prod(point - poles) / np.prod(point - zeros)
-    return scale * gain.real * np.atleast_1d(np.poly(zeros)).real, np.atleast_1d(
-        np.poly(poles)
-    ).real
+    gain = _gain(model, poles, zeros)
+    return scale * gain * np.atleast_1d(np.poly(zeros)).real, np.atleast_1d(np.poly(poles)).real
+
+
+def _gain(model: Explicit, poles: Array, zeros: Array) -> float:
+    """Match the gain at points near and far. That they agree also proves the roots right."""
+    radii = np.array([max(1.3 * largest(poles - 1), 1e-3), 0.13, 0.71, 1.9])
+    points = (1 + np.outer(radii, np.exp([1.1j, 1.7j, 2.3j]))).ravel()
+    factors = np.log(points[:, None] - poles).sum(axis=1) - np.log(points[:, None] - zeros).sum(
+        axis=1
+    )
+    gains = np.array([value_at(model, point)[0, 0] for point in points]) * np.exp(factors)
+    agreeing = (np.abs(gains[:, None] - gains) <= 1e-6 * np.abs(gains)).sum(axis=0)
+    if agreeing.max() < 4:
+        raise DescriptorError(
+            "The roots of this transfer function are too sensitive for floating point. Use "
+            "to_ss(), or evaluate the system itself."
+        )
+    return np.median(gains[agreeing == agreeing.max()].real)

@@ -23,6 +23,12 @@ def balancing(delta: Array) -> Array:
     return even_scales(np.abs(delta) + floor * np.eye(len(delta)))
 
 
+def rate_of(balanced: Array) -> float:
+    """The factor that brings a balanced delta to size one, unless it is all rounding."""
+    size = float(largest(balanced))
+    return size if size > _SLOWEST_RATE else 1.0
+
+
 def even_scales(matrix: Array) -> Array:
     """Powers of two s for which matrix * s / s[:, None] has rows and columns of like size."""
     if not len(matrix):
@@ -74,7 +80,7 @@ def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
     size, scale = len(delta), balancing(delta)
     balanced, drive = delta * scale / scale[:, None], inputs / scale[:, None]
     drive = (drive * reciprocal_power_of_two(largest(drive, 0)))[:, inputs.any(axis=0)]
-    rate, inside, turn = largest(balanced) or 1.0, 0, np.eye(size)
+    rate, inside, turn = rate_of(balanced), 0, np.eye(size)
     if drive.size:
         staircase = ab01nd(size, drive.shape[1], balanced / rate, drive.copy(), "I", tol)
         inside, turn = staircase[2], staircase[5]

@@ -114,7 +114,7 @@ def _realize(problem: Problem) -> Realization:
     feedthrough = without_noise(feedthrough, scale)
     feedthrough[0] += Du
     explicit = Explicit(
-        delta,
+        without_noise(delta, 1.0, 4 * EPSILON),
         without_noise(on_change[0], scale),
         without_noise(on_state, 1.0, 2 * EPSILON),
         feedthrough[: 1 + output_lookahead(problem)],

@@ -33,25 +33,25 @@ def reduce_by_steps(equations: Equations, with_inputs: bool, judge: Judge) -> Re
     blocks.require_constant_sizes(equations.first, "")
     trial = replace(judge)
     try:
-        reduced = _passes(blocks, equations.first, trial, merged=False)
+        reduced = _passes(blocks, equations.first, trial, regrouped=False)
     except RankChangeError as error:
         # Between two passes a rank can depend on the bases chosen, and so vary with time.
         trial = replace(judge)
         try:
-            reduced = _passes(blocks, equations.first, trial, merged=True)
+            reduced = _passes(blocks, equations.first, trial, regrouped=True)
         except RankChangeError as second_error:
             raise max(error, second_error, key=lambda caught: caught.step) from None
     judge.margin = trial.margin
     return reduced
 
 
-def _passes(blocks: Blocks, first_step: int, judge: Judge, merged: bool) -> Reduced:
-    """If `merged`, a row that a pass lowers drops as far as the known rows let it, at once."""
+def _passes(blocks: Blocks, first_step: int, judge: Judge, regrouped: bool) -> Reduced:
+    """If `regrouped`, a pass lowers one block only, and as far as the known rows allow."""
     original_sizes, passes = blocks.sizes(), 0
     while True:
         stage = f" after pass {passes} of the reduction" if passes else ""
         blocks.require_constant_sizes(first_step, stage)
-        second, first, lowered = lower_orders(blocks, judge)
+        second, first, lowered = lower_orders(blocks, judge, one_block=regrouped)
         for kept in (first, second):
             changes = np.flatnonzero(kept.count != kept.count[:1])
             if len(changes):
@@ -60,7 +60,7 @@ def _passes(blocks: Blocks, first_step: int, judge: Judge, merged: bool) -> Redu
         if lowered.height == 0 or lowered.steps == 0:
             return Reduced(blocks, lowered.steps, passes, original_sizes=original_sizes)
         lowered = stack(_restored(lowered), blocks.driven_first)
-        if merged:
+        if regrouped:
             lowered = stack(
                 *_separate(lowered, stack(first, blocks.algebraic.advanced()), "B", judge)
             )
@@ -69,10 +69,12 @@ def _passes(blocks: Blocks, first_step: int, judge: Judge, merged: bool) -> Redu
         passes += 1
 
 
-def lower_orders(blocks: Blocks, judge: Judge) -> tuple[Rows, Rows, Rows]:
+def lower_orders(blocks: Blocks, judge: Judge, one_block: bool = False) -> tuple[Rows, Rows, Rows]:
     """What stays of blocks 1 and 2, and their combinations that shifted equations lower."""
     first, from_first = _separate(blocks.first, blocks.algebraic.advanced(), "B", judge)
     lower = replace(blocks, first=first).lower()
+    if one_block and from_first.height:
+        lower = _no_rows(lower)
     second, from_second = _separate(blocks.second, lower, "A", judge)
     return second, first, stack(from_second, from_first, _no_rows(lower))
 

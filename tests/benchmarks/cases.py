@@ -63,13 +63,14 @@ def varying_arm(steps=20_000):
 def arm_from_nothing(steps=1000):
     time = np.arange(steps) * 0.01
     u = np.sin(np.outer([1, 2, 3], time))
-    explicit = cs.models.robot_arm().to_ss()
+    model, start = cs.models.robot_arm(), {"position": [0, 0.1, 0], "velocity": [0, 0, 0]}
+    explicit, state = model.to_ss(), model.initial_state(*model.simulate(2, u, **start).x.T, u)
 
     def ours():
         arm = cs.from_mechanical(ARM_M, ARM_G, ARM_K, np.eye(3), ARM_H, dt=0.01)
-        return arm.simulate(time, u, feedback=arm.regularizing_feedback()).y
+        return arm.simulate(time, u, feedback=arm.regularizing_feedback(), **start).y
 
-    return ours, lambda: control.forced_response(explicit, time, u).y, difference
+    return ours, lambda: control.forced_response(explicit, time, u, state).y, difference
 
 
 def dense_reduction(size=500, constraints=50):

@@ -60,6 +60,41 @@ def test_poles_are_the_roots_of_the_determinant(kind):
                 assert found == pytest.approx(expected, abs=1e-7 * (1 + abs(expected).max())), seed
 
 
+@pytest.mark.parametrize("kind", VIEWS)
+def test_zeros_and_properties_are_exact(kind):
+    for seed in range(8000, 8300):
+        A, B, C, D = integer_system(seed, square=True)
+        if not D.size or exact.determinant_degree(A, B, C) < 0:
+            continue
+        D = D[:, :1]
+        sensor, seen = (
+            np.random.default_rng(seed).integers(-1, 2, (1, len(A))),
+            view(kind, seed, A, D),
+        )
+        system = cs.DescriptorSystem2(*seen(A, B, C, D), Cp=sensor @ seen.right)
+        if system.analyze().regularizable:
+            assert system.is_controllable() == (len(exact.fixed_polynomial(A, B, C, D)) == 1), seed
+        unseen = exact.fixed_polynomial(A.T, B.T, C.T, sensor.T)
+        assert system.is_observable() == (len(unseen) == 1), seed
+        bordered = np.pad(A, (0, 1)), np.pad(B, (0, 1)), np.block([[C, D], [sensor, 0]])
+        if numerator := exact.determinant_polynomial(*bordered):
+            expected = np.array([float(value / numerator[0]) for value in numerator])
+            found = np.atleast_1d(np.poly(system.zeros()))
+            assert found == pytest.approx(expected, abs=1e-7 * abs(expected).max()), seed
+
+
+@pytest.mark.parametrize("kind", VIEWS)
+def test_integrators_in_any_basis(kind):
+    for seed in range(30):
+        seen = view(kind, seed, np.eye(2), np.ones((2, 1)))
+        _, E, A, B = seen(np.eye(2), np.eye(2), np.eye(2), np.ones((2, 1)))
+        twins = cs.from_first_order(E, A, B, [[1, 2]] @ seen.right, 0.5 * seen.inputs)
+        assert not twins.is_controllable(), seed
+        fraction = twins.to_tf()
+        assert fraction.num[0][0] / seen.inputs.item() == pytest.approx([0.5, 2.5]), seed
+        assert fraction.den[0][0] == pytest.approx([1, -1]), seed
+
+
 def test_badly_scaled_first_order_system():
     poles = cs.from_first_order(np.eye(2), [[0.5, 1e-9], [1e8, 0.2]]).poles()
     assert root_distance(poles, np.linalg.eigvals([[0.5, 0.1], [1, 0.2]])) < 1e-14

@@ -110,3 +110,46 @@ def test_condensed_form_has_its_blocks(kind):
         sigma = form.D[edges[2] : edges[4], system.ninputs - phi1 - phi0 :]
         assert np.count_nonzero(form.D[r2:]) == np.count_nonzero(np.diag(sigma)) == phi1 + phi0
         assert not form.D[:r2, system.ninputs - phi1 - phi0 :].any()
+
+
+@pytest.mark.parametrize("kind", VIEWS)
+def test_lookahead_is_the_excess_degree_in_cramers_rule(kind):
+    for seed in range(9000, 9300):
+        A, B, C, D = integer_system(seed, square=True)
+        degree, shift = exact.determinant_degree(A, B, C), seed % 3
+        if degree < 0:
+            continue
+        leads = np.zeros(len(A), int)
+        for unknown, column in np.ndindex(D.shape):
+            replaced = np.array([A, B, C])
+            replaced[:, :, unknown] = np.outer([0, 0, 1], D[:, column])
+            if (top := exact.determinant_degree(*replaced)) >= 0:
+                leads[unknown] = max(leads[unknown], top - degree + shift)
+        system = cs.DescriptorSystem2(*view(kind, seed, A, D)(A, B, C, D), input_shift=shift)
+        assert system.analyze().lookahead == leads.max(), seed
+        if kind != "rotated":
+            assert system.analyze().anticipating == tuple(
+                f"x[{j}]" for j in np.flatnonzero(leads)
+            ), seed
+
+
+@pytest.mark.parametrize("kind", VIEWS)
+def test_small_faults_in_start_and_forcing_are_refused(kind):
+    for seed in range(9000, 9300):
+        A, B, C, D = integer_system(seed)
+        (r2, r1, r0, _, _, v), d = exact.reduced_sizes(A, B, C)[0], A.shape[1]
+        rng, seen = np.random.default_rng(seed), view(kind, seed, A, D)
+        x, matrices = rng.normal(size=(d, 24)), seen(A, B, C, D)[:3]
+        f = A @ x[:, 2:] + B @ x[:, 1:-1] + C @ x[:, :-2]
+        assert cs.DescriptorSystem2(*matrices, f=seen.left @ f).analyze().solvable, seed
+        faulty = cs.DescriptorSystem2(
+            *matrices, f=seen.left @ (f + 1e-5 * rng.normal(size=f.shape))
+        )
+        assert faulty.analyze().solvable == (v == 0), seed
+        if v:
+            with pytest.raises(cs.NoSolutionError, match="contradiction"):
+                faulty.simulate(12)
+        if r2 + r1 + r0 == d > r2:
+            start = np.linalg.solve(seen.right, x[:, :2] + 1e-5 * rng.normal(size=(d, 2)))
+            with pytest.raises(cs.InconsistentStartError):
+                cs.DescriptorSystem2(*matrices, f=seen.left @ f).simulate(6, 0, *start.T)

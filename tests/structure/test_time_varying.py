@@ -39,8 +39,9 @@ def test_worked_example_agrees_with_rational_solution(alpha):
 
 
 @pytest.mark.filterwarnings("ignore::ctrl_side.RankWarning")  # the verdicts are checked exactly
-@pytest.mark.parametrize("turns", [False, True])
-@pytest.mark.parametrize("kind", ["plain", "units"])
+@pytest.mark.parametrize(
+    ("kind", "turns"), [("plain", False), ("units", False), ("units", True), ("complex", True)]
+)
 def test_both_reductions_agree_with_the_reference(kind, turns):
     for seed in range(2000, 2500):
         matrices = integer_system(seed)
@@ -83,6 +84,14 @@ def test_turning_bases_give_the_constant_systems_trajectory():
         # Where equations restrict the inputs, future ones can stand in for present ones.
         if constant.solvable:
             assert report.lookahead == constant.lookahead, seed
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(3012, "plain"), (3197, "plain"), (10258, "complex")])
+def test_ranks_between_passes_do_not_depend_on_the_bases(seed, kind):
+    matrices = integer_system(seed)
+    stacks = view(kind, seed, *matrices[::3])(*turning(seed, *matrices, STEPS)[0])
+    sizes = cs.DescriptorSystem2(*stacks, horizon=10).reduce().sizes
+    assert exact.invariants(sizes) == exact.invariants(exact.reduced_sizes(*matrices)[0])
 
 
 def changing_rank(**options):

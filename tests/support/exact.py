@@ -1,7 +1,7 @@
 """A reference in rational arithmetic that shares no code with the package."""
 
 from fractions import Fraction
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 import numpy as np
 
@@ -96,6 +96,39 @@ def determinant_degree(A, B, C):
     while any(values):
         values, degree = [b - a for a, b in pairwise(values)], degree + 1
     return degree
+
+
+def determinant_polynomial(A, B, C):
+    """The coefficients of det(z²A + zB + C), highest first, by interpolation."""
+    size = 2 * len(A) + 1
+    rows = [
+        [Fraction(z**k) for k in reversed(range(size))]
+        + [_determinant(rational(z * z * A + z * B + C))]
+        for z in range(size)
+    ]
+    return _trimmed([row[-1] for row in echelon(rows, range(size))[0]])
+
+
+def common_divisor(first, second):
+    while second:
+        while len(first) >= len(second):
+            factor, padded = first[0] / second[0], second + [0] * (len(first) - len(second))
+            first = _trimmed([a - factor * b for a, b in zip(first, padded, strict=True)])
+        first, second = second, first
+    return first
+
+
+def fixed_polynomial(A, B, C, D):
+    """The common divisor of the largest minors of [z²A + zB + C, D], without roots at zero."""
+    rng, divisor = np.random.default_rng(0), []
+    for _ in range(4):
+        mixing = rng.integers(-20, 20, (D.shape[1], len(A)))
+        divisor = common_divisor(divisor, determinant_polynomial(A, B, C + D @ mixing))
+    return _trimmed(divisor[::-1])[::-1]
+
+
+def _trimmed(coefficients):
+    return list(dropwhile(lambda value: value == 0, coefficients))
 
 
 def _determinant(rows):

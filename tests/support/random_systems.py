@@ -67,9 +67,15 @@ VIEWS = {
 }
 
 
+def unitary(rng, size):
+    return np.linalg.qr(rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size)))[0]
+
+
 def view(kind, seed, A, D):
     rng = np.random.default_rng([seed, 1])
-    return View(*(VIEWS[kind](rng, size) for size in (*A.shape, D.shape[1])))
+    return View(
+        *((VIEWS | {"complex": unitary})[kind](rng, size) for size in (*A.shape, D.shape[1]))
+    )
 
 
 def turning_basis(rng, size, steps, speed=0.3):
