@@ -6,10 +6,19 @@ from scipy.sparse import csgraph
 
 from .matrices import Array, Matrix
 
+_FEW_NODES = 40  # up to here, squaring the adjacency matrix beats setting up a sparse graph
+
 
 def components(pattern: Array) -> tuple[Array, Array]:
     """Labels for rows and for columns, equal where a chain of nonzero entries joins them."""
     height, width = pattern.shape
+    if height + width <= _FEW_NODES:
+        joined = np.eye(height + width, dtype=np.float32)
+        joined[:height, height:], joined[height:, :height] = pattern, pattern.T
+        for _ in range((height + width).bit_length()):
+            joined = np.sign(joined @ joined)
+        labels = joined.argmax(axis=1)
+        return labels[:height], labels[height:]
     rows, columns = np.nonzero(pattern)
     starts = np.searchsorted(rows, np.arange(height + width + 1))
     graph = sparse.csr_array(

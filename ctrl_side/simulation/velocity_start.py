@@ -93,7 +93,7 @@ def _half_step(instant: Instant, solver: StartSolver, velocity: Array) -> Array:
 
 def _reactions(instant: Instant, row_factors: Array) -> Array:
     """Columns that stand in for multipliers which are mixed into other unknowns."""
-    if not sparse.issparse(instant.K):
+    if not sparse.issparse(instant.K) and instant.rows[0].shape[0] > instant.passive.sum():
         directions = instant.mechanics.multiplier_directions(instant.step)
         if directions.shape[1] > instant.multipliers.sum():
             reactions = row_factors[:, None] * combine(instant.K, directions)
