@@ -68,10 +68,9 @@ class Recorder:
             self._keep("states", offset, states)
 
     def finish(self) -> Trajectory:
-        residual = self._residual.accepted()
         outputs = self._kept["outputs"]
         states = self._kept.get("states", outputs) if self.forcing.request.keep_states else None
-        return Trajectory(states, outputs, self.inputs[..., : self.samples], residual)
+        return Trajectory(states, outputs, self.inputs[..., : self.samples], self._residual.value)
 
     def _keep(self, name: str, offset: int, signal: Array) -> None:
         if signal.shape[2] == self.samples:

@@ -40,10 +40,13 @@ class Residual:
         self._factors = forcing.plan.row_factors[:, :m, None]
         self._units = forcing.plan.recurrence.units[:d, None]
         self._scale = self._scale_of_data()
-        self._worst = (0.0, 0, 0)
+        self.value = 0.0
 
     def add(self, offset: int, x: Array, peaks: Array, inputs: Array) -> None:
-        """Check the equations that lie within x, which begins at sample `offset`."""
+        """Check the equations that lie within x, which begins at sample `offset`.
+
+        Raises an error rather than let a trajectory pass that is not a solution.
+        """
         count = x.shape[2] - 2
         if count < 1:
             return
@@ -51,25 +54,37 @@ class Residual:
         forced = (self.forcing.f_peaks * self._factors[..., 0].min(axis=0)).max()
         self._scale = np.fmax(self._scale, np.fmax((peaks / self._units).max(axis=0), forced))
         block = max(_VALUES_IN_CACHE // x[..., 0].size, _FEWEST_STEPS)
-        for begin in range(0, count, block):
-            steps = min(block, count - begin)
-            signals = [x[..., begin + shift :][..., :steps] for shift in (2, 1, 0)]
-            signals.append(inputs[..., offset + begin + self.model.shift :][..., :steps])
-            errors = self._left_side(offset + begin, signals)
-            self._note(
-                offset + begin, errors if f is None else errors - f[..., begin:][..., :steps]
-            )
 
-    def accepted(self) -> float:
-        """The residual. A trajectory that is not a solution is never returned."""
-        residual, equation, step = self._worst
-        if residual > max(_WORST_ACCEPTED, 100 * self.model.tol):
+        def errors_from(begin: int) -> Array:
+            part = slice(begin, min(begin + block, count))
+            signals = [x[..., shift:][..., part] for shift in (2, 1, 0)]
+            signals.append(inputs[..., offset + self.model.shift :][..., part])
+            errors = self._left_side(offset + begin, signals)
+            errors = errors if f is None else errors - f[..., part]
+            if len(self._factors) > 1:
+                errors = errors * _on_steps(
+                    self._factors, offset + begin, errors.shape[2]
+                ).transpose(1, 2, 0)
+            return errors
+
+        begins = range(0, count, block)
+        worst = np.array([peaks_of(errors_from(begin)) for begin in begins])
+        for index in np.flatnonzero(~np.isfinite(worst.sum(axis=(1, 2)))):
+            # Terms overflow a little before x does.
+            worst[index] = peaks_of(np.nan_to_num(errors_from(begins[index]), posinf=0, neginf=0))
+        worst *= self._factors if len(self._factors) == 1 else 1.0
+        worst = np.nan_to_num(worst / np.where(self._scale > 0, self._scale, 1.0))
+        self.value = max(self.value, float(worst.max()))
+        if self.value > max(_WORST_ACCEPTED, 100 * self.model.tol):
+            index, equation, trace = np.unravel_index(worst.argmax(), worst.shape)
+            begin = begins[index]
+            within = np.nanargmax(np.abs(errors_from(begin)[equation, trace]))
+            step = self.forcing.request.first + offset + begin + within
             raise NoSolutionError(
                 f"No solution was found: at step n = {step}, equation {equation} is off by "
-                f"{residual:.2g} of its scale. Either later equations contradict this start, or "
+                f"{self.value:.2g} of its scale. Either later equations contradict this start, or "
                 "the system is too near to one of another structure; see analyze() and tol."
             )
-        return residual
 
     def _left_side(self, offset: int, signals: list[Array]) -> Array:
         if self._joined is not None:
@@ -79,20 +94,6 @@ class Residual:
         for matrix, signal in zip((B, C), signals[1:], strict=False):
             total += apply(matrix, signal)
         return total + apply(D, signals[3])
-
-    def _note(self, offset: int, errors: Array) -> None:
-        factors = _on_steps(self._factors, offset, errors.shape[2]).transpose(1, 2, 0)
-        if factors.shape[2] > 1:
-            errors, factors = errors * factors, np.ones((1, 1, 1))
-        peaks = peaks_of(errors)
-        if not np.isfinite(peaks).all():  # terms overflow a little before x does
-            errors = np.where(np.isfinite(errors), errors, 0.0)
-            peaks = peaks_of(errors)
-        relative = peaks * factors[..., 0] / np.where(self._scale > 0, self._scale, 1.0)
-        equation, trace = np.unravel_index(np.nan_to_num(relative).argmax(), relative.shape)
-        if relative[equation, trace] > self._worst[0]:
-            step = self.forcing.request.first + offset + np.abs(errors[equation, trace]).argmax()
-            self._worst = (float(relative[equation, trace]), int(equation), int(step))
 
     def _scale_of_data(self) -> Array:
         """A trajectory may be pure rounding, left over from a start or inputs of ordinary size."""
