@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .data.arguments import as_choice, as_integer, as_positive
-from .data.coefficients import Coefficient, parse_alike, sparse_if_zero
+from .data.coefficients import Coefficient, parse_alike
 from .data.derived import beside
 from .data.mechanics import VELOCITY_WEIGHTS, Mechanics
 from .data.model import Model, Readout, converted_model
@@ -139,11 +138,8 @@ def _coefficients(
     M: Any, G: Any, K: Any, B: Any, H: Any, Bh: Any, n0: int, dt: float
 ) -> tuple[Coefficient, ...]:
     given = {"M": M, "G": 0 if G is None else G, "K": K}
-    shape = next((value.shape for value in given.values() if sparse.issparse(value)), None)
-    if shape is not None:
-        given = {name: sparse_if_zero(value, shape) for name, value in given.items()}
     leading = parse_alike(given, n0, dt)
-    rows, size = leading[0].shape
+    (rows, size), as_sparse = leading[0].shape, any(c.is_sparse for c in leading)
     if H is None and Bh is not None:
         raise DescriptorError("Bh belongs to the constraints, and H was not given.")
     constraints = Coefficient.parse(
@@ -158,7 +154,7 @@ def _coefficients(
             driving[name] = Coefficient.parse(value, name, (height, p), n0, dt)
             p = driving[name].shape[1]
     B, Bh = (
-        driving.get(name) or Coefficient.of(name, zeros(height, p or 0, shape is not None))
+        driving.get(name) or Coefficient.of(name, zeros(height, p or 0, as_sparse))
         for name, height in (("B", rows), ("Bh", count))
     )
     return *leading, B, constraints, Bh

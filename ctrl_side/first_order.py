@@ -6,10 +6,9 @@ from typing import Any
 
 import control
 import numpy as np
-from scipy import sparse
 
 from .data.arguments import as_integer
-from .data.coefficients import Coefficient, parse_alike, source_from, sparse_if_zero
+from .data.coefficients import Coefficient, parse_alike, source_from
 from .data.derived import combined
 from .data.model import Model, Readout
 from .data.settings import parse_dt, parse_horizon, parse_tol
@@ -48,8 +47,6 @@ def from_first_order(
     array([0.5+0.j])
     """
     n0 = as_integer(n0, "n0")
-    if sparse.issparse(A):
-        E = sparse_if_zero(E, A.shape)
     late, early = parse_alike({"E": E, "A": A}, n0)
     m, d = late.shape
     driving = Coefficient.parse(np.zeros((m, 0)) if B is None else B, "B", (m, None), n0)

@@ -6,11 +6,11 @@ from typing import Any
 import control
 
 from .data.arguments import as_integer
-from .data.coefficients import source_of
+from .data.coefficients import Gains, source_of
 from .data.model import Model, Readout
 from .data.settings import parse_dt, parse_horizon, parse_shift, parse_tol
 from .data.signals import parse_signal
-from .design.closed_loop import Gains, closed_model
+from .design.closed_loop import closed_model
 from .errors import DescriptorError, MissingStepsError, counted
 from .interface.connecting import Connecting
 from .interface.converting import Converting

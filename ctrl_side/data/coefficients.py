@@ -126,6 +126,10 @@ class Coefficient:
         return dense(as_matrix(item, where, self.shape))
 
 
+Gains = tuple[Coefficient, Coefficient]
+"""F1 and F0."""
+
+
 def _require_small(name: str, size: int) -> None:
     require_dense_size(
         size,
@@ -168,7 +172,11 @@ class GivenSource:
 def parse_alike(
     values: dict[str, Any], start: int, dt: float | None = None
 ) -> tuple[Coefficient, ...]:
-    """Coefficients of one shape. A scalar zero takes the shape of the others."""
+    """Coefficients of one shape. A scalar zero takes the shape and sparsity of the others."""
+    like = next((value for value in values.values() if sparse.issparse(value)), None)
+    if like is not None:
+        zero = sparse.csr_array(like.shape)
+        values = {name: zero if np.isscalar(v) and v == 0 else v for name, v in values.items()}
     parsed: dict[str, Coefficient] = {}
     shape: Shape = (None, None)
     for name in sorted(values, key=lambda name: np.isscalar(values[name])):
@@ -183,9 +191,6 @@ def parse_alike(
 
 def source_of(A: Any, B: Any, C: Any, D: Any, start: int) -> Source:
     """The plainest source that holds the user's coefficients."""
-    if any(map(sparse.issparse, (A, B, C))):
-        shape = next(value.shape for value in (A, B, C) if sparse.issparse(value))
-        A, B, C = (sparse_if_zero(value, shape) for value in (A, B, C))
     leading = parse_alike({"A": A, "B": B, "C": C}, start)
     rows = leading[0].shape[0]
     inputs = Coefficient.parse(np.zeros((rows, 0)) if D is None else D, "D", (rows, None), start)
@@ -199,7 +204,3 @@ def source_from(coefficients: tuple[Coefficient, ...]) -> Source:
     if any(coefficient.is_sparse for coefficient in coefficients[:3]):
         return SparseEquations(*(sparse.csr_array(c.value) for c in given.coefficients))
     return Equations.broadcast(windows(coefficients, 0, 1), True, 0)
-
-
-def sparse_if_zero(value: Any, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array(shape) if np.isscalar(value) and value == 0 else value

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..linalg.matrices import Array, Matrix, adjoint, assemble, identity, largest, rescaled
-from ..linalg.rank import Judge, without_noise
+from ..linalg.matrices import Array, Matrix, adjoint, assemble, identity, largest, rescaled, zeros
+from ..linalg.rank import Judge, clean_product, without_noise
 from ..linalg.scaling import equilibrate, reciprocal_power_of_two
-from .coefficients import Coefficient, earliest_end, windows
+from .coefficients import Coefficient, Gains, earliest_end, windows
 from .equations import Equations
 from .signals import Signal
 
@@ -31,7 +31,7 @@ class Mechanics:
     dt: float
     method: str
     tol: float
-    gains: tuple[Coefficient, Coefficient] | None = None  # F1 and F0 of a closed loop
+    gains: Gains | None = None  # F1 and F0 of a closed loop
 
     @property
     def coordinates(self) -> int:
@@ -82,7 +82,7 @@ class Mechanics:
             A, centre, C = A + spread, centre - 2 * spread, C + spread
         return A, centre, C, -B
 
-    def as_pd_law(self, gains: tuple[Coefficient, Coefficient], step: int) -> tuple[Array, Array]:
+    def as_pd_law(self, gains: Gains, step: int) -> tuple[Array, Array]:
         """u(k) = F1 x(k) + F0 x(k-1), read as gains on position and velocity."""
         F1, F0 = (gain.window(step, 1)[0][:, : self.shape[1]] for gain in gains)
         return F1 + F0, -self.dt * F0
@@ -100,8 +100,7 @@ class Mechanics:
             return rescaled(K, 1.0 * dynamic, 1.0 * (used > 0))
         M, G, K, rows, columns = self._evened(M, G, K)
         algebraic = _vanishing_projector(np.concatenate([M, G], axis=-1), self.tol)
-        static = without_noise(algebraic @ K, np.abs(algebraic) @ np.abs(K))
-        static = _normalized(static)
+        static = _normalized(clean_product(algebraic, K))
         multipliers = _vanishing_projector(adjoint(np.concatenate([M, G, static], -2)), self.tol)
         dynamic = K - algebraic @ K
         return rescaled(dynamic - dynamic @ multipliers, 1 / rows, 1 / columns)
@@ -132,7 +131,7 @@ class Mechanics:
         """Directions of x, in columns, without mass or damping and in no algebraic equation."""
         M, G, K, _, columns = self._evened(*self.at(step)[:3])
         algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
-        static = _normalized(without_noise(algebraic @ K, abs(algebraic) @ abs(K)))
+        static = _normalized(clean_product(algebraic, K))
         directions = _vanishing_rows(adjoint(np.vstack([M, G, static])), self.tol)
         return adjoint(directions) * columns[:, None]
 
@@ -157,7 +156,7 @@ def _bordered(M: Matrix, G: Matrix, K: Matrix, B: Matrix, H: Matrix, Bh: Matrix)
     count, as_sparse = H.shape[-2], bool(sparse.issparse(K))
     if count == 0:
         return M, G, K, B
-    corner = sparse.csr_array((count, count)) if as_sparse else np.zeros((count, count))
+    corner = zeros(count, count, as_sparse)
     return (
         assemble([[M, None], [None, corner]], as_sparse),
         assemble([[G, None], [None, corner]], as_sparse),

@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..errors import DescriptorError, TimeVaryingError
 from ..linalg.matrices import Array, Matrix, identity, largest, zeros
-from .coefficients import Coefficient
-from .equations import Equations, Source, SparseEquations
+from .coefficients import Coefficient, source_from
+from .equations import Source, SparseEquations
 from .mechanics import Mechanics
 from .signals import Signal, stacked
 
@@ -53,6 +52,11 @@ class Readout:
     @property
     def constant(self) -> bool:
         return all(c.constant for c in (self.Cp, self.Cv, self.Du) if c is not None)
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether y = x."""
+        return self.Cp is None and self.Cv is None and self.Du is None
 
     def matrices(self, d: int, p: int, as_sparse: bool = False) -> tuple[Matrix, ...]:
         """(Cp, Cv, Du) of a constant readout."""
@@ -121,10 +125,7 @@ class Model:
 
 def constant_source(*matrices: Matrix) -> Source:
     """A source for checked constant matrices A, B, C and D."""
-    if any(map(sparse.issparse, matrices[:3])):
-        return SparseEquations(*map(sparse.csr_array, matrices))
-    A, B, C, D = (Coefficient.of("", matrix).window(0, 1) for matrix in matrices)
-    return Equations(A, B, C, D)
+    return source_from(tuple(map(Coefficient.of, "ABCD", matrices)))
 
 
 def converted_model(mechanics: Mechanics, n0: int) -> Model:

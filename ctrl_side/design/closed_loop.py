@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Coefficient, earliest_end, windows
+from ..data.coefficients import Coefficient, Gains, earliest_end, windows
 from ..data.derived import beside, combined, plus_product
 from ..data.equations import Equations, Source, SparseEquations
 from ..data.input_copy import with_input_copy
 from ..data.model import Model, Readout
 from ..linalg.matrices import Array, identity, zeros
 from ..linalg.rank import without_noise
-
-Gains = tuple[Coefficient, Coefficient]
 
 
 def closed_model(model: Model, gains: Gains) -> Model:

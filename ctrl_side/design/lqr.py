@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from ..errors import NotRegularizableError, listing
 from ..linalg.matrices import Array, largest
-from ..linalg.rank import without_noise
+from ..linalg.rank import clean_product, without_noise
 from ..linalg.scaling import reciprocal_power_of_two
 from ..lti.modes import fixed_poles, outside_or_on_circle, pole_names
 from ..structure.problem import Outcome
@@ -57,8 +57,7 @@ def infinite_horizon_gains(stage: Stage, cost: Array) -> tuple[Array, Array]:
 def _cheapest(stage: Stage, cost: Array) -> tuple[Array, Array, Array, Array]:
     """The law of least cost, the cost left on ξ, and directions of z that cost one or nothing."""
     on_state, on_decision = (
-        without_noise(cost @ X, np.abs(cost) @ np.abs(X))
-        for X in (stage.from_state, stage.from_decision)
+        clean_product(cost, X) for X in (stage.from_state, stage.from_decision)
     )
     sizes = reciprocal_power_of_two(largest(on_decision, 0))
     left, values, right = np.linalg.svd(on_decision * sizes, full_matrices=False)

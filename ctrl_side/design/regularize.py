@@ -53,9 +53,8 @@ def _repair(
 
 def _over_time(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
     _, d, p = blocks.second.layout[:3]
-    upper = blocks.upper()
     steps = min(steps, len(blocks.determined()))
-    gains = np.zeros((steps, 2 * p, d), upper.data.dtype)
+    gains = np.zeros((steps, 2 * p, d), blocks.second.data.dtype)
     if method == "svd" or _deficient(blocks, steps, tol):
         gains = _smooth_lifts(blocks, steps, method)
     F1 = np.concatenate([gains[:1, :p], gains[:, :p]])

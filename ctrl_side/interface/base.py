@@ -30,7 +30,7 @@ class Base(control.LTI):
         _, d, p = model.shape
         readout = model.readout
         states = _labels(states, "states", d)
-        if outputs is None and readout.Cp is readout.Cv is readout.Du is None:
+        if outputs is None and readout.is_identity:
             outputs = [f"x[{index}]" for index in range(d)] if states == d else states
         else:
             outputs = _labels(outputs, "outputs", readout.size)
@@ -47,12 +47,12 @@ class Base(control.LTI):
         system._setup(model, **labels)
         return system
 
-    def _derived(self, model: Model, suffix: str, **labels: Any) -> Self:
+    def _derived(self, model: Model, suffix: str) -> Self:
         """A system with the same signals. Unknowns past ours are copies of the inputs."""
         copies = [f"applied {label}" for label in self.input_labels]
         states = (self.state_labels + copies)[: model.shape[1]]
         same = {"states": states, "inputs": self.input_labels, "outputs": self.output_labels}
-        return self._from_model(model, name=f"{self.name}${suffix}", **(same | labels))
+        return self._from_model(model, name=f"{self.name}${suffix}", **same)
 
     @property
     def _problem(self) -> Problem:

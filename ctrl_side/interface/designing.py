@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..data.arguments import as_choice, require_real
-from ..data.coefficients import Coefficient
+from ..data.coefficients import Coefficient, Gains
 from ..design.checks import require_causal, require_stable, require_well_posed
-from ..design.closed_loop import Gains, closed_model
+from ..design.closed_loop import closed_model
 from ..design.completion import METHODS
 from ..design.lqr import (
     cost_factor,
@@ -166,10 +166,7 @@ class Designing(Base):
             steps = 1 if model.source.constant else (model.horizon or 0) + SPARE_STEPS
             F1, F0 = in_user_units(outcome, F1, F0, steps)
             if outcome.reduced.passes != 0:
-                method = "steps" if outcome.reduced.level is None else "arrays"
-                model = self._problem.cached(
-                    ("reduced", method), lambda: reduced_model(model, outcome)
-                )
+                model = reduced_model(self._problem, outcome)
         if model.source.constant:
             shown = F1, F0 = F1[0], F0[0]
         else:

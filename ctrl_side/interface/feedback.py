@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..design.closed_loop import Gains
+from ..data.coefficients import Gains
 from ..errors import DescriptorError
 from ..linalg.matrices import Array
 from ..lti.modes import outside_or_on_circle

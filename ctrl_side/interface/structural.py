@@ -91,7 +91,7 @@ class Structural(Base):
         reduced = outcome.reduced
         if method == "arrays":
             require_regularizable(problem, outcome)
-        model = problem.cached(("reduced", method), lambda: reduced_model(self._model, outcome))
+        model = reduced_model(problem, outcome)
         return Reduction(
             system=self._derived(model, "reduced"),
             sizes=reduced.blocks.sizes(),

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import RankWarning, warn
-from .matrices import EPSILON, Array, adjoint, largest
+from .matrices import EPSILON, Array, Matrix, adjoint, largest
 
 DEFAULT_TOL = 1e-11
 """Singular values up to this are zero, in equations whose largest coefficient is about one."""
@@ -99,6 +100,14 @@ def safely_nonzero(tol: float) -> float:
 def without_noise(values: Array, scale: Array | float, level: float = ROUNDING) -> Array:
     """Set to zero what is negligible against `scale`."""
     return np.where(np.abs(values) <= level * scale, 0.0, values)
+
+
+def clean_product(left: Matrix, right: Matrix, level: float = ROUNDING) -> Matrix:
+    """left @ right, with exact zeros where the terms of a dense product cancel."""
+    product = left @ right
+    if sparse.issparse(product):
+        return product
+    return without_noise(product, abs(left) @ abs(right), level)
 
 
 def violated(value: Array, terms: Array, largest_signal: Array | float, tol: float) -> Array:

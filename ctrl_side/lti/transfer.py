@@ -1,11 +1,11 @@
 """The transfer function at given points, by solving the second-order equations directly."""
 
 import numpy as np
-from scipy import sparse
 
 from ..data.equations import SparseEquations
 from ..errors import warn
-from ..linalg.matrices import EPSILON, Array, Matrix, largest, probe, rescaled
+from ..linalg.matrices import EPSILON, Array, Matrix, dense, largest, probe, rescaled
+from ..linalg.scaling import reciprocal_power_of_two
 from ..linalg.sparse_lu import SparseLU, factorize
 from ..structure.plan import Plan
 from ..structure.problem import Problem
@@ -22,8 +22,7 @@ class SparsePencil:
 
     def __init__(self, source: SparseEquations, plan: Plan) -> None:
         equations, self.units = source.bordered(), plan.recurrence.units
-        rows = 1 / largest(rescaled(equations.sizes(), 1.0, self.units), 1)
-        rows = np.exp2(np.round(np.log2(rows)))
+        rows = reciprocal_power_of_two(largest(rescaled(equations.sizes(), 1.0, self.units), 1))
         A, B, C = (rescaled(X, rows, self.units) for X in (equations.A, equations.B, equations.C))
         self.by_power, self.D = (A + B + C, 2 * A + B, A), rescaled(equations.D, rows, 1.0)
 
@@ -42,7 +41,7 @@ def transfer(problem: Problem, points: Array, warn_infinite: bool) -> Array:
     plan, model = regular_plan(problem, "The transfer function"), problem.model
     _, d, p = model.shape
     Cp, Cv, Du = model.readout.matrices(d, p, model.is_sparse)
-    Du = Du.toarray() if sparse.issparse(Du) else Du
+    Du = dense(Du)
     values = np.empty((model.readout.size, p, len(points)), complex)
     if p == 0:
         return values
@@ -52,7 +51,7 @@ def transfer(problem: Problem, points: Array, warn_infinite: bool) -> Array:
         part = points[begin : begin + chunk]
         for index, (point, x) in enumerate(zip(part, solve(problem, plan, part), strict=True)):
             if x is None:
-                values[..., begin + index] = _at_singular_point(problem, plan, point)
+                values[..., begin + index] = _at_singular_point(problem, point)
             else:
                 values[..., begin + index] = Cp @ x + point * (Cv @ x) + Du
     if warn_infinite and np.isinf(values).any():
@@ -95,7 +94,7 @@ def _dense_states(problem: Problem, plan: Plan, points: Array) -> list[Array | N
     return [state if usable else None for state, usable in zip(x, regular, strict=True)]
 
 
-def _at_singular_point(problem: Problem, plan: Plan, point: complex) -> Array:
+def _at_singular_point(problem: Problem, point: complex) -> Array:
     """A pole of the system may be absent from some entries, and delays mostly are."""
     model, realized = problem.model, realization(problem)
     values = np.empty((model.readout.size, model.shape[2]), complex)

@@ -21,7 +21,7 @@ from ..errors import (
     listing,
 )
 from ..linalg.matrices import Array, Matrix, apply, apply_shifted, assemble, held, largest
-from ..structure.plan import Plan
+from ..structure.plan import NEVER, Plan
 from ..structure.problem import Problem
 from ..structure.solvability import first_violation
 from .request import Request
@@ -189,7 +189,7 @@ class Forcing:
         lead = int(leads.max())
         for Cp, Cv in self._readouts:
             read = largest(Cv, (0, 1) if Cv.ndim == 3 else 0) > 0
-            bound = int(leads[read].max(initial=-3)) + 1
+            bound = int(leads[read].max(initial=NEVER)) + 1
             if bound > lead and recurrence.constant and Cp.ndim == Cv.ndim == 2:
                 bound = recurrence.readout_lead(channels, Cp, Cv, tol)
             lead = max(lead, bound)

@@ -3,22 +3,15 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..data.mechanics import Mechanics
 from ..errors import equations_named, warn
 from ..linalg.matrices import Array, Matrix, apply, largest, rescaled
-from ..linalg.rank import CANCELLED, ROUNDING, main_entries, without_noise
+from ..linalg.rank import CANCELLED, ROUNDING, clean_product, main_entries, without_noise
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing, read_held
 from .ordered import Conditions, fill_in_order
 from .starts import inconsistent
-
-
-def combine(rows: Matrix, matrix: Matrix) -> Matrix:
-    """rows @ matrix, with exact zeros where terms cancel."""
-    product = rows @ matrix
-    return product if sparse.issparse(product) else without_noise(product, abs(rows) @ abs(matrix))
 
 
 class Instant:
@@ -37,7 +30,7 @@ class Instant:
         return self.mechanics.algebraic_rows(self.step)
 
     def driven(self, rows: Matrix) -> Array:
-        return largest(combine(rows, self.B), 1) > 0
+        return largest(clean_product(rows, self.B), 1) > 0
 
     def binding(self, rows: Matrix) -> Matrix:
         """Under feedback, rows with input bind the input and not the start."""
@@ -46,7 +39,7 @@ class Instant:
     @cached_property
     def multipliers(self) -> Array:
         """A mask of the unknowns that only hidden constraints determine."""
-        return self.passive & (largest(combine(self.rows[0], self.K), 0) == 0)
+        return self.passive & (largest(clean_product(self.rows[0], self.K), 0) == 0)
 
     def load(self, later: int) -> tuple[Array, Array]:
         """force + B u, `later` steps on, and the sum of the moduli of its terms."""
@@ -64,7 +57,7 @@ class Instant:
         if not (load.any() or np.nan_to_num(given).any()):
             return np.nan_to_num(given)
         rows = self.binding(self.rows[0])
-        matrix, order = combine(rows, self.K), [(np.flatnonzero(~self.passive), None)]
+        matrix, order = clean_product(rows, self.K), [(np.flatnonzero(~self.passive), None)]
 
         def balanced(start: Array, acting: Array) -> tuple[Array, Array]:
             sizes = abs(rows) @ terms
@@ -90,7 +83,7 @@ class Instant:
         rows, h = self.constraints, self.mechanics.dt
         if rows.shape[0] == 0:
             return np.nan_to_num(given)
-        H1, H2 = (combine(rows, self.mechanics.at(self.step + k)[2]) for k in (1, 2))
+        H1, H2 = (clean_product(rows, self.mechanics.at(self.step + k)[2]) for k in (1, 2))
         matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
         right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
         right = without_noise(right, terms, 10 * ROUNDING)
@@ -118,14 +111,16 @@ class Instant:
         if not self.mechanics.constant:
             for later in (1, 2):
                 M, G = self.mechanics.at(self.step + later)[:2]
-                rows = rows[largest(combine(rows, M), 1) + largest(combine(rows, G), 1) == 0]
+                rows = rows[
+                    largest(clean_product(rows, M), 1) + largest(clean_product(rows, G), 1) == 0
+                ]
         return rows
 
     def gaps(self, position: Array, velocity: Array) -> tuple[list[Array], Array]:
         """By how much uniform motion misses the constraints on three samples, and on what scale."""
         rows, gaps, terms = self.constraints, [], np.zeros(1)
         for later in range(3):
-            H = combine(rows, self.mechanics.at(self.step + later)[2])
+            H = clean_product(rows, self.mechanics.at(self.step + later)[2])
             load, sizes = self.load(later)
             moved = position + later * self.mechanics.dt * velocity
             gaps.append(rows @ load - H @ moved)

@@ -44,8 +44,6 @@ def fill_in_order(
     With `project`, the other entries move too, as little as they can.
     """
     matrix, units = conditions.matrix, conditions.units[:, None]
-    if matrix.shape[0] == 0 and not np.isnan(given).any():
-        return given, np.zeros((0, given.shape[1]), bool)
     solver = nearest_solver(matrix, conditions.units, tol)
     targets = [target for _, target in order if isinstance(target, np.ndarray)]
     values = np.zeros(given.shape, np.result_type(matrix.dtype, conditions.right, given, *targets))

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.coefficients import Coefficient
+from ..data.coefficients import Gains
 from ..errors import OverflowWarning, listing, warn
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, apply
 from ..structure.problem import Problem
 from .forcing import Forcing
 from .residual import Residual, peaks_of
-
-Gains = tuple[Coefficient, Coefficient]
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Recorder:
         request, readout = forcing.request, plant.model.readout
         self.first, self.samples = request.first, request.samples
         _, d, p = plant.model.shape
-        self._plain = readout.Cp is None and readout.Cv is None and readout.Du is None
+        self._plain = readout.is_identity
         shared = self._plain and request.keep_states
         channels = d * request.keep_states + readout.size * (not shared) + p
         require_memory(
@@ -54,7 +52,7 @@ class Recorder:
     def record(self, offset: int, x: Array, last: bool) -> None:
         count = self.samples - offset if last else x.shape[2] - 2
         model, step = self.plant.model, self.first + offset
-        if self.gains is not None and x.shape[2] > 1:
+        if self.gains is not None:
             F1, F0 = (gain.over(step, x.shape[2] - 1) for gain in self.gains)
             self.add_to_inputs(offset + model.shift, apply(F1, x[..., 1:]) + apply(F0, x[..., :-1]))
         self._check(offset, x)

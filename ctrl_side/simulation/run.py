@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
+from ..data.coefficients import Gains
 from ..data.model import Model
-from ..linalg.matrices import Array, Matrix, identity
+from ..linalg.matrices import Array, Matrix
 from ..structure.plan import Recurrence
 from ..structure.problem import Problem
 from .forcing import Forcing
 from .instant import Instant
-from .recorder import Gains, Recorder, Trajectory
+from .recorder import Recorder, Trajectory
 from .request import Request
 from .starts import start_from_samples
 from .stepping import advance
@@ -71,9 +72,8 @@ def readouts_of(model: Model, request: Request, gains: Gains | None) -> list[tup
     """The pairs (Cp, Cv) of the returned signals that reach x(n+1)."""
     readout, span = model.readout, (request.first, request.samples)
     pairs = []
-    if readout.Cv is not None:
-        Cp = identity(model.shape[1], True) if readout.Cp is None else readout.Cp.over(*span)
-        pairs.append((Cp, readout.Cv.over(*span)))
+    if readout.Cp is not None and readout.Cv is not None:
+        pairs.append((readout.Cp.over(*span), readout.Cv.over(*span)))
     if gains is not None and model.shift == 0:
         pairs.append((gains[1].over(*span), gains[0].over(*span)))
     return pairs

@@ -9,9 +9,10 @@ from scipy import sparse
 
 from ..data.mechanics import Mechanics
 from ..linalg.matrices import Array, assemble, identity, largest, rescaled, zeros
+from ..linalg.rank import clean_product
 from ..linalg.scaling import reciprocal_power_of_two
 from .forcing import Forcing
-from .instant import Instant, combine
+from .instant import Instant
 from .ordered import Conditions, Target, fill_in_order
 from .starts import StartSolver
 
@@ -96,7 +97,7 @@ def _reactions(instant: Instant, row_factors: Array) -> Array:
     if not sparse.issparse(instant.K) and instant.rows[0].shape[0] > instant.passive.sum():
         directions = instant.mechanics.multiplier_directions(instant.step)
         if directions.shape[1] > instant.multipliers.sum():
-            reactions = row_factors[:, None] * combine(instant.K, directions)
+            reactions = row_factors[:, None] * clean_product(instant.K, directions)
             return reactions * reciprocal_power_of_two(largest(reactions, 0))
     return np.zeros((len(row_factors), 0))
 
@@ -117,7 +118,7 @@ def _with_exact_multipliers(instant: Instant, x0: Array, velocity: Array, added:
     # The unknowns are h² x'' and, in the multipliers' places, their corrections.
     matrix = M / h**2 + rescaled(K, 1.0, 1.0 * instant.multipliers)
     used, as_sparse = np.flatnonzero(massive), bool(sparse.issparse(K))
-    matrix = assemble([[matrix[used]], [combine(rows, K)]], as_sparse)
+    matrix = assemble([[matrix[used]], [clean_product(rows, K)]], as_sparse)
     right = np.vstack([imbalance[used], bend])
     sizes = np.vstack([(terms + abs(K) @ np.abs(x0))[used], np.abs(bend)])
     conditions = Conditions.equilibrated(matrix, right, sizes, instant.units)

@@ -5,7 +5,7 @@ import numpy as np
 from ..data.equations import Equations, Scaling
 from ..linalg.graphs import components
 from ..linalg.matrices import Array, adjoint, held, largest, probe
-from ..linalg.rank import ROUNDING, without_noise
+from ..linalg.rank import ROUNDING, clean_product, without_noise
 from .plan import Plan, Recurrence, StartConditions
 from .rows import Rows, stack
 from .steps import Reduced
@@ -35,9 +35,10 @@ def ranked_plan(
     # Parts that share no equation have unrelated scales, so rounding must not join them.
     row_parts, parts = components(largest(scaled.sizes(), 0) > 0)
     together, fed = parts[:, None] == parts, parts[:, None] == row_parts
-    phi0, phi1 = (_product(-inverse, upper[name]) * together for name in "CB")
+    phi0, phi1 = (clean_product(-inverse, upper[name], ROUNDING / 10) * together for name in "CB")
     operators = upper.operators
-    gamma = _product(inverse, operators.reshape(steps, upper.height, np.prod(operators.shape[2:])))
+    side_by_side = operators.reshape(steps, upper.height, np.prod(operators.shape[2:]))
+    gamma = clean_product(inverse, side_by_side, ROUNDING / 10)
     gamma = gamma.reshape(steps, d, *operators.shape[2:]) * fed[:, None]
     recurrence = Recurrence(
         phi0 * units[:, None] / units,
@@ -78,10 +79,6 @@ def ranked_plan(
         undetermined,
         scaled.first + int(lacking[0]) if len(lacking) else None,
     )
-
-
-def _product(left: Array, right: Array) -> Array:
-    return without_noise(left @ right, np.abs(left) @ np.abs(right), ROUNDING / 10)
 
 
 def _reached(free: Array, phi0: Array, phi1: Array, step: int, tol: float) -> Array:

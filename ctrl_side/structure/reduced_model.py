@@ -9,12 +9,18 @@ from ..data.model import Model
 from ..data.signals import CarriedSignal
 from ..linalg.matrices import held
 from ..linalg.rank import without_noise
-from .problem import Outcome
+from .problem import Outcome, Problem
 from .rows import stack
 from .start_order import passive_unknowns
 
 
-def reduced_model(model: Model, outcome: Outcome) -> Model:
+def reduced_model(problem: Problem, outcome: Outcome) -> Model:
+    """`outcome` is one of the problem's reductions with inputs."""
+    method = "steps" if outcome.reduced.level is None else "arrays"
+    return problem.cached(("reduced", method), lambda: _written_out(problem.model, outcome))
+
+
+def _written_out(model: Model, outcome: Outcome) -> Model:
     blocks, scaling = outcome.reduced.blocks, outcome.window.scaling
     equations, constant = outcome.window.equations, model.source.constant
     level = outcome.reduced.level
