@@ -6,6 +6,7 @@ from . import models
 from .design.completion import complete_rank
 from .discretize import from_dae, from_mechanical
 from .errors import (
+    AccuracyWarning,
     DescriptorError,
     DescriptorWarning,
     InconsistentStartError,
@@ -31,6 +32,7 @@ from .system import DescriptorSystem2
 __version__ = version("ctrl_side")
 
 __all__ = [
+    "AccuracyWarning",
     "Analysis",
     "CondensedForm",
     "DescriptorError",

@@ -13,11 +13,13 @@ from .data.model import Model, Readout, converted_model
 from .data.settings import parse_horizon, parse_tol
 from .data.signals import parse_signal, stacked
 from .errors import DescriptorError
+from .interface.guard import guarded
 from .linalg.matrices import zeros
 from .step_size import check_step_size
 from .system import DescriptorSystem2
 
 
+@guarded
 def from_mechanical(
     M: Any,
     G: Any,
@@ -67,7 +69,8 @@ def from_mechanical(
     Warns
     -----
     StepSizeWarning
-        If dt makes the scheme unstable, or is so small that rounding eats the stiffness.
+        If dt makes the scheme unstable, or is too small for a sparse or time-varying model with
+        constraints.
 
     Examples
     --------
@@ -185,4 +188,5 @@ def _readout(Cp: Any, Cv: Any, Du: Any, model: Model, size: int) -> Readout:
     nothing = zeros(given.size, d - size, as_sparse)
     now = Coefficient.of("Cp", beside(on_position - on_velocity / model.dt, nothing))
     later = given.Cv and Coefficient.of("Cv", beside(on_velocity / model.dt, nothing))
-    return Readout(given.size, now, later, given.Du)
+    steady = Coefficient.of("Cp", beside(on_position, nothing))
+    return Readout(given.size, now, later, given.Du, steady)

@@ -65,6 +65,10 @@ class RankWarning(DescriptorWarning):
     """A rank decision was a close call."""
 
 
+class AccuracyWarning(DescriptorWarning):
+    """A result failed its own check. The message says by how much."""
+
+
 class StepSizeWarning(DescriptorWarning):
     """The time step is too large for the scheme, or too small for floating point."""
 

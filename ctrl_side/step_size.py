@@ -10,14 +10,15 @@ from .data.coefficients import Coefficient
 from .data.mechanics import VELOCITY_WEIGHTS, Mechanics
 from .data.model import converted_model
 from .errors import DescriptorError, RankWarning, StepSizeWarning, warn
-from .linalg.matrices import EPSILON, Matrix, largest, probe
+from .linalg.limits import SMALL
+from .linalg.matrices import Matrix, largest, probe
+from .linalg.thresholds import EPSILON, LEAKAGE, SAFELY_NONZERO
 from .lti.poles import all_poles
 from .simulation.stepping import advance
 from .structure.problem import Problem
 
 _LOST_STIFFNESS = 0.01
 _POLES_UP_TO = 100  # unknowns; larger models are judged by running them
-_POLE_SLACK = 1e-7  # a rigid body's double pole at 1 splits by this much
 _RUN_SLACK = 0.02  # polynomial growth looks like this over the run
 _RUN_STEPS = 100
 _EVIDENT_GROWTH = 10.0  # in ten steps, once the start's transient is over
@@ -28,7 +29,8 @@ def check_step_size(mechanics: Mechanics, step: int) -> None:
     M, G, K, _ = mechanics.at(step)
     if M.shape[0] != M.shape[1]:
         return
-    _check_rounding(M, K, mechanics.dt)
+    if (mechanics.is_sparse and M.shape[0] > SMALL) or not mechanics.constant:
+        _check_rounding(M, K, mechanics.dt)
     if mechanics.method == "newmark" or _surely_stable(M, G, K, mechanics):
         return
     frozen = tuple(
@@ -46,13 +48,17 @@ def check_step_size(mechanics: Mechanics, step: int) -> None:
 
 
 def _check_rounding(M: Matrix, K: Matrix, dt: float) -> None:
+    """Sparse and time-varying runs constrain q itself, whose rounding acts as a force."""
+    if largest(M, 1).all():
+        return
     mass, stiffness = np.abs(M.diagonal()), np.abs(K.diagonal())
     both = (mass > 0) & (stiffness > 0)
     softest = (stiffness[both] / mass[both]).min(initial=np.inf)
     lost = EPSILON / (softest * dt**2)
     if lost > _LOST_STIFFNESS:
         warn(
-            f"dt = {dt:g} is so small that rounding eats the stiffness: beside M/dt², about "
+            f"dt = {dt:g} is so small that rounding eats the stiffness in a sparse or time-varying "
+            "run with constraints: beside M/dt², about "
             f"{min(lost, 1):.0%} of it is lost on the softest coordinate. Use dt of at least "
             f"{np.sqrt(EPSILON / softest / _LOST_STIFFNESS) * 1.05:.2g}.",
             StepSizeWarning,
@@ -65,7 +71,7 @@ def _surely_stable(M: Matrix, G: Matrix, K: Matrix, mechanics: Mechanics) -> boo
     if np.count_nonzero(largest(M, 1) + largest(G, 1)) > len(massive):
         return False
     late, middle, early = VELOCITY_WEIGHTS[mechanics.method]
-    symmetric = all(largest(X - X.conj().T) <= 1e-12 * largest(X) for X in (M, G, K))
+    symmetric = all(largest(X - X.conj().T) <= LEAKAGE * largest(X) for X in (M, G, K))
     M, G, K = (X[massive][:, massive] for X in (M, G, K))
     if symmetric:
         # A pole leaves the circle through -1, and the scheme's energy is positive until then.
@@ -122,7 +128,7 @@ def _excess_growth(mechanics: Mechanics) -> float:
     """The growth of the fastest mode per step, beyond 1, in units of what cannot be told from 1."""
     problem = Problem(converted_model(mechanics, 0))
     if mechanics.shape[1] <= _POLES_UP_TO:
-        return float(largest(all_poles(problem)) - 1) / _POLE_SLACK
+        return float(-all_poles(problem).depths.min(initial=1.0)) / SAFELY_NONZERO
     plan = problem.plan()
     problem.require_unique(plan)
     recurrence, rate = plan.recurrence, 0.0

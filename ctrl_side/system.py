@@ -16,6 +16,7 @@ from .interface.connecting import Connecting
 from .interface.converting import Converting
 from .interface.designing import Designing
 from .interface.feedback import Feedback
+from .interface.guard import with_guarded_methods
 from .interface.spectral import Spectral
 from .interface.structural import Structural
 from .simulation.request import Request, parse_request
@@ -24,6 +25,7 @@ from .simulation.run import run
 from .structure.problem import Problem
 
 
+@with_guarded_methods
 class DescriptorSystem2(Structural, Designing, Spectral, Converting, Connecting):
     """A second-order descriptor system in discrete time::
 
@@ -53,7 +55,8 @@ class DescriptorSystem2(Structural, Designing, Spectral, Converting, Connecting)
     Cp, Cv, Du : coefficient, optional
         The output equation. By default y = x.
     tol : float, optional
-        Singular values up to this are zero, after equilibration. The default is 1e-11.
+        A quantity is zero if a relative change of the data by this much can make it so. The
+        default is 1e-11.
     name : str, optional
     states, inputs, outputs : list of str, optional
         Labels for x, u and y.

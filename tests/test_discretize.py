@@ -108,9 +108,11 @@ def test_damping_without_mass_needs_backward():
     assert cs.from_dae(0, 1, 1, dt=0.01, method="backward").is_stable()
 
 
-def test_rounding_warning():
+def test_rounding_warning_comes_only_where_it_is_true():
+    arm = cs.models.robot_arm(1e-7)
+    assert arm.dcgain()[1, 1] == pytest.approx(1 / 1.68624, rel=1e-14)
     with pytest.warns(cs.StepSizeWarning, match="rounding eats the stiffness"):
-        cs.models.robot_arm(1e-7)
+        cs.models.mass_spring_chain(100, dt=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from ..linalg.limits import require_dense_size, require_memory
 from ..linalg.matrices import Array, Matrix, dense, held, largest
 from .arguments import Shape, as_matrix, as_numbers, shaped
 from .equations import Equations, Source, SparseEquations, stack_slice
+from .pencil import Pencil
 
 
 @dataclass(frozen=True)
@@ -165,8 +166,13 @@ class GivenSource:
     def end(self) -> int | None:
         return earliest_end(*(coefficient.end for coefficient in self.coefficients))
 
+    @property
+    def varying_rows(self) -> int:
+        return self.shape[0]
+
     def window(self, first: int, count: int) -> Equations:
-        return Equations.broadcast(windows(self.coefficients, first, count), False, first)
+        A, B, C, D = windows(self.coefficients, first, count)
+        return Equations.broadcast(Pencil.plain(A, B, C), D, False, first)
 
 
 def parse_alike(
@@ -202,5 +208,6 @@ def source_from(coefficients: tuple[Coefficient, ...]) -> Source:
     if not all(coefficient.constant for coefficient in given.coefficients):
         return given
     if any(coefficient.is_sparse for coefficient in coefficients[:3]):
-        return SparseEquations(*(sparse.csr_array(c.value) for c in given.coefficients))
-    return Equations.broadcast(windows(coefficients, 0, 1), True, 0)
+        A, B, C, D = (sparse.csr_array(c.value) for c in coefficients)
+        return SparseEquations(Pencil.plain(A, B, C), D)
+    return replace(given.window(0, 1), constant=True)

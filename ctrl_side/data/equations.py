@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import MissingStepsError
 from ..linalg.limits import require_dense_size
 from ..linalg.matrices import Array, Matrix, assemble, identity, largest, zeros
-from ..linalg.scaling import equilibrate, reciprocal_power_of_two, row_factors_over_time
+from ..linalg.scaling import reciprocal_power_of_two, row_factors_over_time
+from .pencil import Pencil
 
 
 class Source(Protocol):
@@ -26,6 +26,10 @@ class Source(Protocol):
     @property
     def end(self) -> int | None:
         """The first step past the data, or None if there is no end."""
+
+    @property
+    def varying_rows(self) -> int:
+        """The equations past this many are the same at every step, under any feedback."""
 
     def window(self, first: int, count: int) -> "Equations":
         """The coefficients of `count` steps. Raises MissingStepsError past the end."""
@@ -44,51 +48,52 @@ class Scaling:
 class Equations:
     """Dense stacks with time first, from step `first`. Constant ones have length one."""
 
-    A: Array
-    B: Array
-    C: Array
+    pencil: Pencil
     D: Array
     constant: bool = True
     first: int = 0
 
     @classmethod
-    def broadcast(cls, stacks: tuple[Array, ...], constant: bool, first: int) -> "Equations":
+    def broadcast(cls, pencil: Pencil, D: Array, constant: bool, first: int) -> "Equations":
         """Repeat the stacks of length one to the length of the others."""
-        steps = max(len(stack) for stack in stacks)
-        A, B, C, D = (np.broadcast_to(stack, (steps, *stack.shape[1:])) for stack in stacks)
-        return cls(A, B, C, D, constant, first)
+        steps = max(len(stack) for stack in (*pencil, D))
+
+        def full(stack: Array) -> Array:
+            return (
+                stack if len(stack) == steps else np.broadcast_to(stack, (steps, *stack.shape[1:]))
+            )
+
+        return cls(pencil.map(full), full(D), constant, first)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.A.shape[1], self.A.shape[2], self.D.shape[2]
+        return *self.pencil.A.shape[1:], self.D.shape[2]
 
     @property
     def steps(self) -> int:
-        return len(self.A)
+        return len(self.D)
 
     @property
     def end(self) -> int | None:
         return None if self.constant else self.first + self.steps
 
     @property
+    def varying_rows(self) -> int:
+        return self.shape[0]
+
+    @property
     def stacks(self) -> tuple[Array, Array, Array, Array]:
-        return self.A, self.B, self.C, self.D
+        return self.pencil.A, self.pencil.B, self.pencil.C, self.D
 
     def window(self, first: int, count: int) -> "Equations":
         if self.constant:
             return self
         part = stack_slice("The coefficients", self.first, self.steps, first, count)
-        return Equations(self.A[part], self.B[part], self.C[part], self.D[part], False, first)
+        return Equations(self.pencil.map(lambda stack: stack[part]), self.D[part], False, first)
 
-    def sizes(self) -> Array:
-        """The largest of |A|, |B| and |C|, entry by entry."""
-        return np.maximum(np.maximum(np.abs(self.A), np.abs(self.B)), np.abs(self.C))
-
-    def scaling(self, columns: Array | None = None) -> Scaling:
-        """Equilibrate. Unknowns keep one scale over time; `columns` prescribes it."""
-        sizes, input_sizes = self.sizes(), np.abs(self.D)
-        if columns is None:
-            columns = equilibrate(sizes.max(axis=0), input_sizes.max(axis=0))[1]
+    def scaling(self, columns: Array) -> Scaling:
+        """Factors for the equations and inputs that go with the given scales of the unknowns."""
+        sizes, input_sizes = self.pencil.sizes(), np.abs(self.D)
         row_sizes = (sizes * columns).max(axis=2)
         rows = row_factors_over_time(row_sizes)
         with_unknowns = rows * (row_sizes > 0)
@@ -102,8 +107,8 @@ class Equations:
     def scaled(self, scaling: Scaling) -> "Equations":
         rows = scaling.rows[..., None]
         both = rows * scaling.columns
-        D = self.D * rows * scaling.inputs
-        return replace(self, A=self.A * both, B=self.B * both, C=self.C * both, D=D)
+        pencil = self.pencil.map(lambda stack: stack * both)
+        return replace(self, pencil=pencil, D=self.D * rows * scaling.inputs)
 
 
 @dataclass(frozen=True)
@@ -114,9 +119,7 @@ class SparseEquations:
     because the products would fill the matrices in.
     """
 
-    A: Matrix
-    B: Matrix
-    C: Matrix
+    pencil: Pencil
     D: Matrix
     gains: tuple[Matrix, Matrix] | None = None
     constant: bool = True
@@ -124,45 +127,42 @@ class SparseEquations:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.A.shape[0], self.A.shape[1], self.D.shape[1]
+        return *self.pencil.A.shape, self.D.shape[1]
+
+    @property
+    def varying_rows(self) -> int:
+        return self.shape[0]
 
     def window(self, first: int, count: int) -> Equations:
         require_dense_size(
-            max(self.A.shape),
+            max(self.shape[:2]),
             "This call",
             "At this size use analyze(), simulate(), close_loop(), the frequency response and "
             "poles(k, near=...), or design on a reduced-order model.",
         )
-        A, B, C, D = (matrix.toarray()[None] for matrix in (self.A, self.B, self.C, self.D))
+        pencil, D = self.pencil.map(lambda X: X.toarray()[None]), self.D.toarray()[None]
         if self.gains is not None:
-            B, C = B + D @ self.gains[0].toarray(), C + D @ self.gains[1].toarray()
-        return Equations(A, B, C, D)
+            pencil = pencil.fed(D, *(gain.toarray() for gain in self.gains))
+        return Equations(pencil, D)
 
     def coefficients(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
         """(A, B, C, D), with linear operators where a product stays factored."""
-        if self.gains is None:
-            return self.A, self.B, self.C, self.D
-        B, C = (
-            aslinearoperator(matrix) + aslinearoperator(self.D) @ aslinearoperator(gain)
-            for matrix, gain in zip((self.B, self.C), self.gains, strict=True)
-        )
-        return self.A, B, C, self.D
+        A, B, C = self.pencil[:3]
+        if self.gains is not None:
+            B, C = (
+                aslinearoperator(matrix) + aslinearoperator(self.D) @ aslinearoperator(gain)
+                for matrix, gain in zip((B, C), self.gains, strict=True)
+            )
+        return A, B, C, self.D
 
     def bordered(self) -> "SparseEquations":
         """The same system, with F1 x(n+1) + F0 x(n) as further unknowns after x."""
         if self.gains is None:
             return self
-        m, d, p = self.shape
-        beside, below, corner = zeros(m, p, True), zeros(p, d, True), identity(p, True)
-        return SparseEquations(
-            assemble([[self.A, beside], [below, None]], True),
-            assemble([[self.B, beside], [-self.gains[0], None]], True),
-            assemble([[self.C, self.D], [-self.gains[1], corner]], True),
-            assemble([[self.D], [zeros(p, p, True)]], True),
-        )
-
-    def sizes(self) -> Matrix:
-        return sparse.csr_array(abs(self.A).maximum(abs(self.B)).maximum(abs(self.C)))
+        (F1, F0), p = self.gains, self.shape[2]
+        law, corner = Pencil.first_order(-F1, -F0, -(F1 + F0)), Pencil.power(identity(p, True), 0)
+        pencil = Pencil.block([[self.pencil, Pencil.power(self.D, 0)], [law, corner]], True)
+        return SparseEquations(pencil, assemble([[self.D], [zeros(p, p, True)]], True))
 
 
 def stack_slice(name: str, start: int, length: int, first: int, count: int) -> slice:

@@ -9,6 +9,7 @@ from .coefficients import Coefficient
 from .derived import beside, combined
 from .equations import Equations, Source
 from .model import Model, Readout, constant_source
+from .pencil import Pencil
 from .signals import stacked
 
 
@@ -17,7 +18,7 @@ def with_input_copy(model: Model) -> Model:
     (m, d, p), readout = model.shape, model.readout
     source: Source = _CopyingSource(model.source, model.shift)
     if model.source.constant:
-        source = constant_source(*_extended(model.matrices(), model.shift, model.is_sparse))
+        source = constant_source(*_extended(*model.matrices(), model.shift, model.is_sparse))
     nothing = Coefficient.of("Du", zeros(readout.size, p, model.is_sparse))
     Cp = readout.Cp or Coefficient.of("Cp", identity(d, model.is_sparse))
     Cv = readout.Cv and combined("Cv", beside, readout.Cv, nothing)
@@ -46,15 +47,16 @@ class _CopyingSource:
     def end(self) -> int | None:
         return self.plant.end
 
+    @property
+    def varying_rows(self) -> int:
+        return self.shape[0]
+
     def window(self, first: int, count: int) -> Equations:
-        A, B, C, D = _extended(self.plant.window(first, count).stacks, self.shift, False)
-        return Equations(A, B, C, D, False, first)
+        plant = self.plant.window(first, count)
+        return Equations(*_extended(plant.pencil, plant.D, self.shift, False), False, first)
 
 
-def _extended(matrices: tuple[Matrix, ...], shift: int, as_sparse: bool) -> list[Matrix]:
-    *leading, D = matrices
+def _extended(pencil: Pencil, D: Matrix, shift: int, as_sparse: bool) -> tuple[Pencil, Matrix]:
     unit = identity(D.shape[-1], as_sparse)
-    return [
-        assemble([[matrix, None], [None, unit * (order == shift)]], as_sparse)
-        for order, matrix in zip((2, 1, 0), leading, strict=True)
-    ] + [assemble([[D], [-unit]], as_sparse)]
+    blocks = [[pencil, None], [None, Pencil.power(unit, shift)]]
+    return Pencil.block(blocks, as_sparse), assemble([[D], [-unit]], as_sparse)

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg.matrices import Array, Matrix, adjoint, assemble, identity, largest, rescaled, zeros
-from ..linalg.rank import Judge, clean_product, without_noise
+from ..linalg.projectors import vanishing_projector, vanishing_rows
+from ..linalg.rank import clean_product
 from ..linalg.scaling import equilibrate, reciprocal_power_of_two
 from .coefficients import Coefficient, Gains, earliest_end, windows
 from .equations import Equations
+from .pencil import Pencil
 from .signals import Signal
 
 # The weights of x(n+2), x(n+1) and x(n) in h x'.
@@ -58,7 +60,6 @@ class Mechanics:
 
     @property
     def varying_rows(self) -> int:
-        """The equations past this many are the same at every step, under any feedback."""
         H, Bh = self.coefficients[4:]
         return self.shape[0] - H.shape[0] * (H.constant and Bh.is_zero)
 
@@ -70,9 +71,9 @@ class Mechanics:
 
     def window(self, first: int, count: int) -> Equations:
         """The difference equations. Number n is centred at step n+1."""
-        return Equations.broadcast(self.discretized(*self._stacks(first + 1, count)), False, first)
+        return Equations.broadcast(*self.discretized(*self._stacks(first + 1, count)), False, first)
 
-    def discretized(self, M: Matrix, G: Matrix, K: Matrix, B: Matrix) -> tuple[Matrix, ...]:
+    def discretized(self, M: Matrix, G: Matrix, K: Matrix, B: Matrix) -> tuple[Pencil, Matrix]:
         inertia, damping = M / self.dt**2, G / self.dt
         late, middle, early = VELOCITY_WEIGHTS[self.method]
         A, C = inertia + late * damping, inertia + early * damping
@@ -80,7 +81,8 @@ class Mechanics:
         if self.method == "newmark":
             spread = self.averaged_stiffness(M, G, K) / 4
             A, centre, C = A + spread, centre - 2 * spread, C + spread
-        return A, centre, C, -B
+        exact = zeros(K.shape[-2], K.shape[-1], sparse.issparse(K))
+        return Pencil(A, centre, C, damping + K, K, exact if K.ndim == 2 else exact[None]), -B
 
     def as_pd_law(self, gains: Gains, step: int) -> tuple[Array, Array]:
         """u(k) = F1 x(k) + F0 x(k-1), read as gains on position and velocity."""
@@ -99,9 +101,9 @@ class Mechanics:
             used = largest(M, 0) + largest(G, 0) + largest(rescaled(K, 1.0 * ~dynamic, 1.0), 0)
             return rescaled(K, 1.0 * dynamic, 1.0 * (used > 0))
         M, G, K, rows, columns = self._evened(M, G, K)
-        algebraic = _vanishing_projector(np.concatenate([M, G], axis=-1), self.tol)
+        algebraic = vanishing_projector(np.concatenate([M, G], axis=-1), self.tol)
         static = _normalized(clean_product(algebraic, K))
-        multipliers = _vanishing_projector(adjoint(np.concatenate([M, G, static], -2)), self.tol)
+        multipliers = vanishing_projector(adjoint(np.concatenate([M, G, static], -2)), self.tol)
         dynamic = K - algebraic @ K
         return rescaled(dynamic - dynamic @ multipliers, 1 / rows, 1 / columns)
 
@@ -118,21 +120,19 @@ class Mechanics:
             every = identity(K.shape[0], True)
             return every[np.flatnonzero(algebraic)], every[np.flatnonzero(constraints)]
         M, G, K, rows, _ = self._evened(M, G, K)
-        algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
-        static = adjoint(_vanishing_rows(adjoint(np.vstack([M, G])), self.tol))
+        algebraic = vanishing_rows(np.hstack([M, G]), self.tol)
+        static = adjoint(vanishing_rows(adjoint(np.vstack([M, G])), self.tol))
         algebraic = (
             algebraic * reciprocal_power_of_two(largest(abs(algebraic) @ abs(K), 1))[:, None]
         )
-        return algebraic * rows, _vanishing_rows(
-            algebraic @ K @ static, self.tol
-        ) @ algebraic * rows
+        return algebraic * rows, vanishing_rows(algebraic @ K @ static, self.tol) @ algebraic * rows
 
     def multiplier_directions(self, step: int) -> Array:
         """Directions of x, in columns, without mass or damping and in no algebraic equation."""
         M, G, K, _, columns = self._evened(*self.at(step)[:3])
-        algebraic = _vanishing_rows(np.hstack([M, G]), self.tol)
+        algebraic = vanishing_rows(np.hstack([M, G]), self.tol)
         static = _normalized(clean_product(algebraic, K))
-        directions = _vanishing_rows(adjoint(np.vstack([M, G, static])), self.tol)
+        directions = vanishing_rows(adjoint(np.vstack([M, G, static])), self.tol)
         return adjoint(directions) * columns[:, None]
 
     def _evened(self, M: Array, G: Array, K: Array) -> tuple[Array, ...]:
@@ -167,20 +167,3 @@ def _bordered(M: Matrix, G: Matrix, K: Matrix, B: Matrix, H: Matrix, Bh: Matrix)
 
 def _normalized(matrices: Array) -> Array:
     return matrices * reciprocal_power_of_two(largest(matrices))
-
-
-def _vanishing_rows(matrix: Array, tol: float) -> Array:
-    """Orthonormal combinations of rows that vanish."""
-    operations, ranks = Judge(tol).compress(matrix[None])
-    basis = np.eye(len(matrix))[operations] if operations.ndim == 1 else operations[0]
-    return without_noise(basis[ranks[0] :], 1.0)
-
-
-def _vanishing_projector(matrices: Array, tol: float) -> Array:
-    stack = matrices.reshape(-1, *matrices.shape[-2:])
-    height = stack.shape[1]
-    operations, ranks = Judge(tol).compress(stack)
-    basis = np.eye(height)[operations] if operations.ndim == 1 else operations
-    basis = basis * (np.arange(height) >= ranks[:, None])[..., None]
-    projector = without_noise(adjoint(basis) @ basis, 1.0)
-    return projector.reshape(*matrices.shape[:-1], height)

@@ -4,12 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import DescriptorError, TimeVaryingError
-from ..linalg.matrices import Array, Matrix, identity, largest, zeros
-from .coefficients import Coefficient, source_from
-from .equations import Source, SparseEquations
+from ..linalg.matrices import Array, Matrix, dense, identity, largest, zeros
+from .coefficients import Coefficient
+from .equations import Equations, Source, SparseEquations
 from .mechanics import Mechanics
+from .pencil import Pencil
 from .signals import Signal, stacked
 
 
@@ -21,6 +23,7 @@ class Readout:
     Cp: Coefficient | None = None
     Cv: Coefficient | None = None
     Du: Coefficient | None = None
+    steady: Coefficient | None = None  # Cp + Cv, where it is known better than that sum
 
     @classmethod
     def parse(
@@ -66,6 +69,14 @@ class Readout:
             for c, width in ((self.Cv, d), (self.Du, p))
         )
 
+    def pencil(self, d: int, as_sparse: bool = False) -> Pencil:
+        """z Cv + Cp of a constant readout."""
+        Cp = identity(d, as_sparse) if self.Cp is None else self.Cp.matrix(as_sparse)
+        if self.Cv is None:
+            return Pencil.power(Cp, 0)
+        Cv = self.Cv.matrix(as_sparse)
+        return Pencil.first_order(Cv, Cp, self.steady.matrix(as_sparse) if self.steady else Cp + Cv)
+
 
 @dataclass(frozen=True)
 class Model:
@@ -89,15 +100,14 @@ class Model:
     def is_sparse(self) -> bool:
         return isinstance(self.source, SparseEquations)
 
-    def matrices(self) -> tuple[Matrix, ...]:
-        """(A, B, C, D) of a constant system, with any factored feedback multiplied out."""
+    def matrices(self) -> tuple[Pencil, Matrix]:
+        """The pencil and D of a constant system, with any factored feedback multiplied out."""
         source = self.source
         if not isinstance(source, SparseEquations):
-            return tuple(stack[0] for stack in source.window(self.n0, 1).stacks)
-        if source.gains is None:
-            return source.A, source.B, source.C, source.D
-        B, C = source.B + source.D @ source.gains[0], source.C + source.D @ source.gains[1]
-        return source.A, B, C, source.D
+            equations = source.window(self.n0, 1)
+            return equations.pencil.map(lambda stack: stack[0]), equations.D[0]
+        gains = source.gains
+        return source.pencil if gains is None else source.pencil.fed(source.D, *gains), source.D
 
     def without_readout(self) -> "Model":
         return replace(self, readout=Readout(self.shape[1]))
@@ -123,9 +133,10 @@ class Model:
         return self.horizon
 
 
-def constant_source(*matrices: Matrix) -> Source:
-    """A source for checked constant matrices A, B, C and D."""
-    return source_from(tuple(map(Coefficient.of, "ABCD", matrices)))
+def constant_source(pencil: Pencil, D: Matrix) -> Source:
+    if sparse.issparse(pencil.A):
+        return SparseEquations(pencil.map(sparse.csr_array), sparse.csr_array(D))
+    return Equations(pencil.map(lambda matrix: matrix[None]), dense(D)[None])
 
 
 def converted_model(mechanics: Mechanics, n0: int) -> Model:

@@ -24,11 +24,12 @@ def reversed_model(model: Model) -> Model:
             f = ReversedSignal(f, n0, n0 + steps)
     source: Source
     if model.source.constant:
-        A, B, C, D = model.matrices()
-        source = constant_source(C, B, A, D)
+        pencil, D = model.matrices()
+        source = constant_source(pencil.reversed(), D)
     else:
-        A, B, C, D = (stack[::-1] for stack in model.source.window(n0, steps or 1).stacks)
-        source = Equations(C, B, A, D, False, n0)
+        forward = model.source.window(n0, steps or 1)
+        pencil = forward.pencil.reversed().map(lambda stack: stack[::-1])
+        source = Equations(pencil, forward.D[::-1], False, n0)
 
     # An output that reads two samples is dated by the one that now comes first.
     Cp, Cv = (readout.Cp, None) if readout.Cv is None else (readout.Cv, readout.Cp)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DescriptorError, MissingStepsError, counted
-from ..linalg.rank import DEFAULT_TOL
+from ..linalg.thresholds import DEFAULT_TOL
 from .arguments import as_integer, as_positive
 from .equations import Source
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, apply, dense
-from ..linalg.rank import LEAKAGE, ROUNDING, without_noise
+from ..linalg.rank import cancelled
+from ..linalg.thresholds import CANCELLED
 from .arguments import as_columns, as_numbers
 from .coefficients import Sampler, earliest_end
 from .equations import stack_slice
@@ -141,9 +142,9 @@ class CarriedSignal:
         values = np.sum([apply(matrix, signal) for matrix, signal in pairs], axis=0)[:, 0]
         terms = np.sum([apply(abs(matrix), abs(signal)) for matrix, signal in pairs], axis=0)[:, 0]
         result = np.zeros((self.height, count), values.dtype)
-        result[: self.kept] = without_noise(values, terms, ROUNDING)[: self.kept]
+        result[: self.kept] = cancelled(values, terms)[: self.kept]
         if self.height > self.kept:
-            broken = without_noise(values, terms, 100 * LEAKAGE)[self.kept :]
+            broken = cancelled(values, terms, CANCELLED)[self.kept :]
             result[self.kept] = np.linalg.norm(broken, axis=0)
         return result
 

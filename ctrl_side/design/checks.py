@@ -1,7 +1,6 @@
 """Checks of a finished design, made on its closed loop and not on the design's own numbers."""
 
 from ..errors import DescriptorError, NotCausalError, NotRegularizableError, counted, listing, warn
-from ..lti.modes import outside_or_on_circle, pole_names
 from ..lti.poles import all_poles
 from ..structure.analysis import input_leads, input_matrix
 from ..structure.problem import Outcome, Problem
@@ -38,9 +37,9 @@ def require_causal(loop: Problem) -> None:
 
 
 def require_stable(loop: Problem) -> None:
-    unstable = outside_or_on_circle(all_poles(loop))
+    unstable = all_poles(loop).not_decaying()
     if len(unstable):
         raise DescriptorError(
-            f"The closed loop failed its check for stability, at {listing(pole_names(unstable))}. "
+            f"The closed loop failed its check for stability, at {listing(unstable.names())}. "
             "That mode is barely within reach of the inputs, or Q gives it almost no cost."
         )

@@ -11,8 +11,7 @@ from ..data.derived import beside, combined, plus_product
 from ..data.equations import Equations, Source, SparseEquations
 from ..data.input_copy import with_input_copy
 from ..data.model import Model, Readout
-from ..linalg.matrices import Array, identity, zeros
-from ..linalg.rank import without_noise
+from ..linalg.matrices import identity, zeros
 
 
 def closed_model(model: Model, gains: Gains) -> Model:
@@ -61,12 +60,7 @@ def _closed_source(plant: Source, gains: Gains) -> Source:
     fill = reach @ (np.diff(F1.indptr) + np.diff(F0.indptr))
     if fill > 4 * plant.shape[1]:
         return replace(plant, gains=(F1, F0))
-    B, C = (sparse.csr_array(X + plant.D @ F) for X, F in ((plant.B, F1), (plant.C, F0)))
-    for total, part in ((B, plant.B), (C, plant.C)):
-        if total.nnz:
-            total.data = without_noise(total.data, np.abs(part[total.tocoo().coords]))
-        total.eliminate_zeros()
-    return SparseEquations(plant.A, B, C, plant.D)
+    return SparseEquations(plant.pencil.fed(plant.D, F1, F0), plant.D)
 
 
 @dataclass(frozen=True)
@@ -85,14 +79,9 @@ class _ClosedSource:
 
     @property
     def varying_rows(self) -> int:
-        return getattr(self.plant, "varying_rows", self.shape[0])
+        return self.plant.varying_rows
 
     def window(self, first: int, count: int) -> Equations:
-        A, B, C, D = self.plant.window(first, count).stacks
-        F1, F0 = windows(self.gains, first, count)
-        return Equations.broadcast((A, _fed(B, D, F1), _fed(C, D, F0), D), False, first)
-
-
-def _fed(matrix: Array, D: Array, gain: Array) -> Array:
-    """Terms that a gain cancels must vanish exactly, or scaling would revive them."""
-    return without_noise(matrix + D @ gain, np.abs(matrix) + np.abs(D) @ np.abs(gain))
+        plant = self.plant.window(first, count)
+        pencil = plant.pencil.fed(plant.D, *windows(self.gains, first, count))
+        return Equations.broadcast(pencil, plant.D, False, first)

@@ -7,8 +7,9 @@ import numpy as np
 from ..data.arguments import as_choice, as_matrix, as_positive
 from ..errors import DescriptorError, NotRegularizableError
 from ..linalg.matrices import Array, adjoint, dense, kernel, largest
-from ..linalg.rank import DEFAULT_TOL, Judge, safely_nonzero
+from ..linalg.rank import Judge
 from ..linalg.scaling import equilibrate, reciprocal_power_of_two
+from ..linalg.thresholds import DEFAULT_TOL, safely_nonzero
 
 METHODS = ("minimal", "svd")
 

@@ -5,16 +5,27 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
+from scipy.signal import place_poles
 from slycot import sb01bd
-from slycot.exceptions import SlycotArithmeticError, SlycotResultWarning
+from slycot.exceptions import SlycotArithmeticError
 
 from ..data.arguments import as_numbers
-from ..errors import DescriptorError, counted, listing
-from ..linalg.matrices import EPSILON, Array, dense, largest
-from ..lti.modes import driving, pole_names, split_origin, split_reachable
-from .stage import Stage
+from ..errors import AccuracyWarning, DescriptorError, counted, listing, warn
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.matrices import Array, dense, largest
+from ..linalg.rank import Judge
+from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import ACCURATE, EPSILON, LEAKAGE, ROUNDING, SAME_NUMBER, SENSITIVE
+from ..lti.coordinates import balancing, even_scales, isolated
+from ..lti.reach import poles_of, split_reachable
+from ..lti.spectrum import Spectrum
+from .robust import robust_gains
+from .stage import Stages
 
 _GENERIC = -(0.5**0.5)  # a round gain would often put a pole at the origin, and change the count
+_SWEEP_WORK = 8000  # sweeps × poles², for the search for insensitive gains
+_REPEATED = 1e-3  # poles this near, beside the farthest from 1, are as sensitive as equal ones
 
 
 def parse_poles(value: Any) -> Array:
@@ -27,7 +38,7 @@ def parse_poles(value: Any) -> Array:
     upper, lower = poles[~real & (poles.imag > 0)], poles[~real & (poles.imag < 0)]
     gaps = np.abs(upper[:, None] - lower.conj())
     rows, columns = linear_sum_assignment(gaps)
-    paired = gaps[rows, columns] <= 1e-12 * np.abs(upper[rows])
+    paired = gaps[rows, columns] <= LEAKAGE * np.abs(upper[rows])
     lonely = [*np.delete(upper, rows[paired]), *np.delete(lower, columns[paired])]
     if lonely:
         raise DescriptorError(
@@ -37,67 +48,124 @@ def parse_poles(value: Any) -> Array:
     return np.concatenate([poles[real].real, np.column_stack([upper, upper.conj()]).ravel()])
 
 
-def placing_gains(stage: Stage, poles: Array) -> tuple[Array, Array, Array]:
+def placing_gains(stages: Stages, poles: Array) -> tuple[Array, Array, Array]:
     """F1, F0, and the nonzero poles that stay where they are."""
-    (F, G), width = stage.dynamics, stage.state.shape[1]
-    stiffening = _GENERIC * stage.stiffening()
+    stage, tol = stages.at(0), stages.tol
+    (delta, G), stiffening = stage.dynamics, _GENERIC * stage.stiffening()
     # Close u = stiffening @ x + r first, so that the poles are those of a well-posed loop.
-    on_state, on_decision = (
-        X[width:] - stiffening @ X[:width] for X in (stage.from_state, stage.from_decision)
-    )
-    law = -np.linalg.solve(on_decision, on_state)
-    delta, quotient = split_origin(F + G @ law - np.eye(len(F)), stage.tol)
+    law = stage.law_of(stiffening)
+    moving = _without_delays(shadows.total(delta, shadows.product(G, law)), tol)
     # Without that loop the poles are nearer to their targets. Use them if they are as many.
-    natural = split_origin(F - np.eye(len(F)), stage.tol)
-    if len(natural[0]) == len(delta):
-        law, (delta, quotient) = 0 * law, natural
-    part = split_reachable(delta, driving(quotient, G, stage.tol), stage.tol)
-    if len(poles) != len(part.delta):
-        raise DescriptorError(_wrong_count(len(poles), len(part.delta), 1 + part.unreached))
+    natural = _without_delays(delta, tol) if law.any() else moving
+    if natural[0].shape == moving[0].shape:
+        law, moving = 0 * law, natural
+    delta, quotient = moving
+    inputs = shadows.product(quotient, G)
+    part = split_reachable(delta, inputs, tol)
+    fixed = poles_of(part.unreached, tol)
+    if len(poles) != len(part.kept):
+        raise DescriptorError(_wrong_count(len(poles), len(part.kept), fixed))
     if len(poles):
-        gain = _placed(part.delta, part.inputs, poles - 1)
-        law = law + gain @ part.coordinates @ quotient
-    return *stage.gains(law, stiffening), 1 + part.unreached
+        gain = _placed(part.delta[0], inputs[:, part.kept], poles - 1, tol)
+        law = shadows.total(law, shadows.product(gain[None], quotient[:, part.kept]))
+    return *robust_gains(stages, stage, law, stiffening), fixed.values
 
 
-def _wrong_count(given: int, movable: int, fixed: Array) -> str:
+def _without_delays(delta: Array, tol: float) -> tuple[Array, Array]:
+    """delta for η = quotient @ ξ, which has no pole at the origin, and the quotient."""
+    scale = balancing(delta[0])
+    found = isolated(delta * scale / scale[:, None], -1.0, Judge.of_rounding(tol))
+    return found.delta[:, : found.kept, : found.kept], found.to_new[:, : found.kept] / scale
+
+
+def _wrong_count(given: int, movable: int, fixed: Spectrum) -> str:
     message = (
         f"poles has {counted(given, 'value')}; expected {movable}, one for each nonzero pole "
         "that the inputs reach. Delays at the origin stay there."
     )
     if len(fixed):
-        message += f" The inputs cannot move the mode at {listing(pole_names(fixed))}."
+        message += f" The inputs cannot move the mode at {listing(fixed.names())}."
     return message
 
 
-def _placed(delta: Array, inputs: Array, targets: Array) -> Array:
-    """K with eig(delta + inputs K) = targets. Repeated targets are allowed."""
-    rate, strength = max(largest(delta), largest(targets)) or 1.0, largest(inputs)
+def _placed(delta: Array, inputs: Array, targets: Array, tol: float) -> Array:
+    """K with eig(delta + inputs K) = targets, for shadowed inputs. Targets may repeat."""
+    judge = Judge.of_rounding(tol)
+    rank, inputs = int(eliminate_one(inputs, judge).rows.sum()), shadows.settled(inputs, judge.tol)
+    rate = float(max(largest(np.linalg.eigvals(delta)), largest(targets))) or 1.0
+    scale = even_scales(np.abs(delta) + (largest(targets) or rate) * np.eye(len(delta)))
+    delta, inputs, targets = (
+        delta * scale / scale[:, None] / rate,
+        inputs / scale[:, None],
+        targets / rate,
+    )
+    # Inputs that only load a constraint are left alone.
+    evened = reciprocal_power_of_two(largest(inputs, 0))
+    directions = evened[:, None] * np.linalg.svd(inputs * evened)[2][:rank].T
+    drive = inputs @ directions
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of large gains and of slow progress; results are checked
+        found = [_by_schur(delta, drive, targets), _by_eigenvectors(delta, drive, targets)]
+    gains = [gain for gain in found if gain is not None and np.isfinite(gain).all()]
+    if not gains:
+        raise DescriptorError("These poles cannot be placed in floating point. Use lqr().")
+    best = min(gains, key=lambda gain: _sensitivity(delta, drive, gain, targets))
+    return directions @ best * rate / scale
+
+
+def _by_schur(delta: Array, inputs: Array, targets: Array) -> Array | None:
     size, count = inputs.shape
     # In continuous mode sb01bd moves every pole to the right of its fourth argument.
-    arguments = (delta / rate, inputs / strength, targets / rate)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SlycotResultWarning)  # large gains; the result is checked
-        try:
-            gain = sb01bd(size, count, size, -2.0 * size - 1, *arguments, "C")[5]
-        except SlycotArithmeticError as error:
-            raise DescriptorError(f"Slycot could not place these poles: {error}") from error
-    return gain * rate / strength
+    bound = -2.0 * size * max(float(largest(delta)), 1.0)
+    try:
+        return sb01bd(size, count, size, bound, delta.copy(), inputs.copy(), targets.copy(), "C")[5]
+    except SlycotArithmeticError:
+        return None
 
 
-def require_placed(found: Array, wanted: Array, fixed: Array) -> None:
-    """Compare with the closed loop's poles. A k-fold pole splits by the k-th root of rounding."""
-    wanted = np.concatenate([wanted, fixed])
-    found = np.concatenate([found, np.zeros(max(len(wanted) - len(found), 0))])
+def _by_eigenvectors(delta: Array, inputs: Array, targets: Array) -> Array | None:
+    """Several inputs leave a choice of eigenvectors. Tits and Yang's method spreads them out."""
+    sweeps = min(_SWEEP_WORK // len(targets) ** 2, 30)
+    if inputs.shape[1] == 1 or sweeps == 0:
+        return None
+    try:
+        wanted = targets if targets.imag.any() else targets.real
+        return -place_poles(delta, inputs, wanted, maxiter=sweeps).gain_matrix
+    except ValueError:  # a pole is repeated more often than there are inputs
+        return None
+
+
+def _sensitivity(delta: Array, inputs: Array, gain: Array, targets: Array) -> float:
+    """How far the poles are from their targets, if the loop is known a little less than exactly."""
+    closed = shadows.shadowed(delta + inputs @ gain, np.abs(delta) + np.abs(inputs) @ np.abs(gain))
+    found = np.linalg.eigvals(shadows.at_level(closed, SAME_NUMBER))
+    return max(_gaps(targets, values)[0].max() for values in found)
+
+
+def _gaps(wanted: Array, found: Array) -> tuple[Array, Array]:
     gaps = np.abs(wanted[:, None] - found)
     rows, columns = linear_sum_assignment(gaps)
-    reach = largest(wanted - 1)
-    repeats = (np.abs(wanted[:, None] - wanted) <= 1e-3 * reach).sum(axis=1)
-    repeats = repeats + (np.abs(wanted) <= 1e-3) * (len(found) - len(wanted))
-    excess = gaps[rows, columns] - np.maximum(1e-9 ** (1 / repeats), 1e-4) * reach - 1e-7
-    if (excess > 0).any():
-        worst = int(excess.argmax())
-        raise DescriptorError(
-            f"The pole meant for {wanted[worst]:.6g} came out at {found[columns[worst]]:.6g}: this "
-            "placement is too sensitive for floating point. Move the poles less, or use lqr()."
-        )
+    return gaps[rows, columns], columns
+
+
+def require_placed(poles: Spectrum, wanted: Array, fixed: Array) -> None:
+    """Compare with the closed loop's poles. A k-fold pole splits by the k-th root of an error."""
+    wanted = np.concatenate([wanted, fixed])
+    found = np.concatenate([poles.values, np.zeros(max(len(wanted) - len(poles), 0))])
+    gaps, partners = _gaps(wanted, found)
+    reach = max(float(largest(wanted - 1)), ROUNDING / ACCURATE)
+    repeats = (np.abs(wanted[:, None] - wanted) <= _REPEATED * reach).sum(axis=1)
+    repeats = repeats + (np.abs(wanted) <= _REPEATED) * (len(found) - len(wanted))
+    errors = np.maximum(gaps - ROUNDING, 0) / reach
+    for level, is_fatal in ((SENSITIVE, True), (ACCURATE, False)):
+        excess = errors - np.maximum(SAME_NUMBER ** (1 / repeats), level)
+        if (excess > 0).any():
+            worst = int(excess.argmax())
+            message = (
+                f"The pole meant for {wanted[worst]:.9g} came out at {found[partners[worst]]:.9g}, "
+                f"off by {errors[worst]:.1g}: this placement is too sensitive for floating point. "
+                "Move the poles less, or use lqr()."
+            )
+            if is_fatal:
+                raise DescriptorError(message)
+            warn(message, AccuracyWarning)

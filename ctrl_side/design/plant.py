@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import DescriptorError, NotRegularizableError, counted, listing
-from ..linalg.matrices import Array, held, largest
-from ..linalg.rank import without_noise
+from ..linalg.matrices import Array, largest
 from ..structure.analysis import DENSE_WORK, input_matrix
 from ..structure.arrays import level_bound
 from ..structure.problem import Outcome, Problem
@@ -24,10 +23,15 @@ class Block:
 
 
 def block_at(rows: Rows, step: int) -> Block:
+    rows = rows_at(rows, step)
+    values = rows["AD"][0]
+    return Block(*(values[:, rows.columns(name)] for name in "ABCD"))
+
+
+def rows_at(rows: Rows, step: int) -> Rows:
     """Before the first step and past the last, the nearest one stands in."""
     step = min(max(step, 0), rows.steps - 1)
-    rows = rows.part(slice(step, step + 1)).packed()
-    return Block(*(rows[name][0] for name in "ABCD"))
+    return rows.part(slice(step, step + 1)).packed()
 
 
 def regularizable_reduction(problem: Problem, require_unique: bool = True) -> Outcome:
@@ -58,7 +62,7 @@ def require_regularizable(problem: Problem, outcome: Outcome, require_unique: bo
     else:
         message += " by conditions on a few steps at a time."
     if reduced.level is not None:
-        bound = level_bound(outcome.window.scaled)
+        bound = level_bound(*model.shape[:2], outcome.window.scaled.steps)
         reason = "more levels add no equation" if reduced.equivalent else "it went no further"
         message += (
             f" The array method stopped at level {reduced.level}, of a bound of {bound}: {reason}."
@@ -89,10 +93,7 @@ def require_inputs(problem: Problem, purpose: str) -> None:
         raise DescriptorError(f"{purpose} needs inputs, and this system has none (D is None).")
 
 
-def in_user_units(outcome: Outcome, F1: Array, F0: Array, steps: int) -> tuple[Array, Array]:
-    """Stacks of equilibrated gains, cleared of rounding and held to at least `steps` steps."""
-    scaling, length = outcome.window.scaling, max(len(F1), len(F0), steps)
-    both = np.concatenate([held(F1, length), held(F0, length)], axis=2)
-    both = without_noise(both, np.abs(both).max(axis=2, keepdims=True, initial=0.0), 1e-15)
-    both = both * scaling.inputs[:, None] / np.tile(scaling.columns, 2)
-    return both[..., : F1.shape[2]], both[..., F1.shape[2] :]
+def in_user_units(outcome: Outcome, gain: Array) -> Array:
+    """A gain between the equilibrated unknowns and inputs, as one between the user's."""
+    scaling = outcome.window.scaling
+    return gain * scaling.inputs[:, None] / scaling.columns

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..linalg.matrices import Array, adjoint, held, kernel, polar_factor
-from ..linalg.rank import safely_nonzero, without_noise
+from ..linalg.rank import cancelled
+from ..linalg.thresholds import safely_nonzero
 from ..structure.blocks import Blocks
 from .completion import SAFE_MARGIN, lift
 from .plant import block_at
@@ -11,7 +12,7 @@ from .plant import block_at
 
 def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
     """Stacks F1 and F0. `steps` is the number of steps on which the upper stack is known."""
-    _, d, p, constant, _ = blocks.second.layout
+    _, d, p, constant = blocks.second.layout[:4]
     if blocks.driven_first.height + blocks.driven_algebraic.height == 0:
         return np.zeros((1, p, d)), np.zeros((1, p, d))
     if constant:
@@ -19,7 +20,8 @@ def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> t
         F1, F0 = F1[None], F0[None]
     else:
         F1, F0 = _over_time(blocks, steps, method, tol)
-    return without_noise(F1, 1.0), without_noise(F0, 1.0)
+    # The gains are made of orthonormal directions, whose zeros come out as rounding.
+    return cancelled(F1, np.ones(1)), cancelled(F0, np.ones(1))
 
 
 def _input_inverses(blocks: Blocks, first_step: int, algebraic_step: int) -> tuple[Array, Array]:

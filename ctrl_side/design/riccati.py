@@ -1,86 +1,158 @@
 """The stabilizing law z = K ξ that minimises Σ |C ξ|² + |costed part of z|²."""
 
-import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgWarning, solve_discrete_are, solve_discrete_lyapunov
 
-from ..errors import DescriptorError, listing
+from ..errors import AccuracyWarning, DescriptorError, NotRegularizableError, listing, warn
+from ..linalg import shadows
 from ..linalg.matrices import Array, largest
 from ..linalg.scaling import reciprocal_power_of_two
-from ..lti.modes import balancing, fixed_poles, outside_or_on_circle, pole_names
+from ..linalg.thresholds import ACCURATE, CANCELLED, EPSILON, PURE_ROUNDING, ROUNDING, SENSITIVE
+from ..lti.coordinates import balancing, modal_form
+from ..lti.reach import lasting_fixed_poles
+from . import doubling
 
 _MOST_REFINEMENTS = 60
+_ALWAYS_DIAGNOSED = 100  # states; larger plants are examined only if the plain method fails
 
 
-def optimal_law(F: Array, G: Array, C: Array, costed: Array, tol: float) -> Array:
-    """(F, G) must be stabilizable. Decisions that are not `costed` cost only through ξ."""
-    _require_cost_on_circle(F, C, tol)
-    scale = balancing(F - np.eye(len(F)))
-    F, G, C = F * scale / scale[:, None], G / scale[:, None], C * scale
-    sizes = np.where(costed, 1.0, reciprocal_power_of_two(largest(C) * largest(G, 0)))
-    G = G * sizes
-    common = np.sqrt(largest(G) / largest(C)) if C.any() and G.any() else 1.0
-    G, C, R = G / common, C * common, np.diag(1.0 * costed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", LinAlgWarning)  # the result is checked
-        law = _refined(F, G, C.T @ C, R, _stabilizing(F, G, C.T @ C, R))
-    return sizes[:, None] * law / common / scale
+class Optimum(NamedTuple):
+    """K = reply @ (I + delta)."""
+
+    reply: Array
+    error: float
 
 
-def _require_cost_on_circle(F: Array, C: Array, tol: float) -> None:
-    unseen = fixed_poles(F.T, (C * reciprocal_power_of_two(largest(C, 1))[:, None]).T, tol)
-    unseen = unseen[(np.abs(np.abs(unseen) - 1) < 1e-11) | (np.abs(unseen - 1) < 1e-7)]
+class Plant(NamedTuple):
+    delta: Array
+    G: Array
+    C: Array
+    costed: Array
+
+    def turned(self, basis: Array, inverse: Array) -> "Plant":
+        return Plant(inverse @ self.delta @ basis, inverse @ self.G, self.C @ basis, self.costed)
+
+
+def optimal_law(delta: Array, G: Array, C: Array, costed: Array, tol: float) -> Array:
+    """For shadowed data. Decisions that are not `costed` cost only through ξ."""
+    drive, cost = (shadows.settled(X, PURE_ROUNDING) for X in (G, C))
+    plant, best, diagnosed = Plant(delta[0], drive, cost, costed), None, False
+    for attempt, optimum in enumerate(_attempts(plant)):
+        if not diagnosed and (attempt or len(plant.delta) <= _ALWAYS_DIAGNOSED):
+            diagnosed = _require_solvable(delta, G, C, tol)
+        if (found := optimum()) is not None and (best is None or found.error < best.error):
+            best = found
+        if best is not None and best.error <= ACCURATE / 100:
+            break
+    if best is None or best.error > 100 * SENSITIVE:
+        raise DescriptorError(
+            "The Riccati equation has no stabilizing solution in floating point. Either Q is not "
+            "definite enough, or a mode is barely within reach of the inputs. Give every unknown "
+            "some weight."
+        )
+    if best.error > ACCURATE:
+        warn(
+            f"The gains are optimal to about {best.error:.1g} of their size only: the Riccati "
+            "equation is ill conditioned. Weights of more even size would help.",
+            AccuracyWarning,
+        )
+    F = shadows.total(delta, shadows.exact(np.eye(len(plant.delta))))
+    return shadows.product(best.reply[None], F)
+
+
+def _require_solvable(delta: Array, G: Array, C: Array, tol: float) -> bool:
+    stuck = lasting_fixed_poles(delta, G, tol)
+    if len(stuck):
+        raise NotRegularizableError(
+            f"No feedback stabilizes this system: the inputs cannot move the mode at "
+            f"{listing(stuck.names())}. Add an actuator that reaches it."
+        )
+    unseen = lasting_fixed_poles(delta.mT, C.mT, tol).on_circle()
     if len(unseen):
         raise DescriptorError(
             f"Q is not definite enough: it gives no cost to the mode at "
-            f"{listing(pole_names(unseen))}, on the unit circle. Weight that motion too."
+            f"{listing(unseen.names())}, on the unit circle. Weight that motion too."
         )
+    return True
 
 
-def _stabilizing(F: Array, G: Array, Q: Array, R: Array) -> Array:
-    """SciPy's solution if it stabilizes. It can fail on a singular R, and any start will do."""
-    plain = (np.eye(len(F)), np.diag(reciprocal_power_of_two(largest(G, 0)) ** -2))
-    for weights, balanced in (((Q, R), True), ((Q, R), False), (plain, False)):
-        try:
-            with np.errstate(invalid="ignore"):
-                X = solve_discrete_are(F, G, *weights, balanced=balanced)
-            law = -np.linalg.solve(weights[1] + G.T @ X @ G, G.T @ X @ F)
-            if _is_stable(F + G @ law):
-                return law
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-    raise _no_optimum()
+def _attempts(plant: Plant) -> Iterator["_Attempt"]:
+    """In balanced coordinates and then in modal ones, whose length is like the energy."""
+    scale = balancing(plant.delta)
+    balanced = np.diag(scale), np.diag(1 / scale)
+    if plant.costed.all():
+        yield _Attempt(plant, *balanced, direct=True)
+    modal = modal_form(plant.delta)[:2]
+    if plant.costed.all():
+        yield _Attempt(plant, *modal, direct=True)
+    yield _Attempt(plant, *balanced, direct=False)
+    yield _Attempt(plant, *modal, direct=False)
 
 
-def _refined(F: Array, G: Array, Q: Array, R: Array, law: Array) -> Array:
-    """Newton's method on the Riccati equation (Hewer). It also proves the law optimal."""
-    previous = np.inf
+class _Attempt:
+    """Doubling needs every decision costed, and every unstable mode seen by C.
+
+    Otherwise it solves a problem with larger weights, from which Newton's method descends.
+    """
+
+    def __init__(self, plant: Plant, basis: Array, inverse: Array, direct: bool) -> None:
+        self.plant, self.basis, self.inverse, self.direct = plant, basis, inverse, direct
+
+    def __call__(self) -> Optimum | None:
+        plant = delta, G, C, costed = self.plant.turned(self.basis, self.inverse)
+        Q, R = C.T @ C, 1.0 * costed
+        if not self.direct:
+            rate = min(float(largest(np.linalg.eigvals(delta))), 1.0) or 1.0
+            strengths = largest(G, 0) / rate
+            level = 1 / largest(strengths[costed]) ** 2 if strengths[costed].any() else largest(Q)
+            Q = Q + (level or 1.0) * np.eye(len(Q))
+            R = np.where(costed | (strengths == 0), 1.0, largest(Q) * strengths**2)
+        X = doubling.riccati(delta, (G / R) @ G.T, Q)
+        found = None if X is None else _refined(plant, X, _reply(G, X, R))
+        return found and Optimum(found.reply @ self.inverse, found.error)
+
+
+def _reply(G: Array, X: Array, R: Array) -> Array:
+    curvature = np.diag(R) + G.T @ X @ G
+    evened = reciprocal_power_of_two(np.sqrt(np.abs(np.diag(curvature))))[:, None]
+    return -evened * np.linalg.lstsq(evened * curvature * evened.T, evened * (G.T @ X), ROUNDING)[0]
+
+
+def _refined(plant: Plant, X: Array, reply: Array) -> Optimum | None:
+    """Newton's method (Hewer). Its last step is the error, and it proves the law stabilizing."""
+    delta, G, C, costed = plant
+    F, Q, R = np.eye(len(delta)) + delta, C.T @ C, 1.0 * costed
+    best, error, stalled = None, np.inf, 0
     for _ in range(_MOST_REFINEMENTS):
-        closed = F + G @ law
-        X = solve_discrete_lyapunov(closed.T, Q + law.T @ R @ law)
-        curvature, slope = R + G.T @ X @ G, R @ law + G.T @ X @ closed
-        evened = reciprocal_power_of_two(np.sqrt(np.abs(np.diag(curvature))))[:, None]
-        step = evened * np.linalg.lstsq(evened * curvature * evened.T, evened * slope, 1e-14)[0]
-        law = law - step
-        if not _is_stable(F + G @ law):
+        law = reply @ F
+        closed, cost = delta + G @ law, Q + (law.T * R) @ law
+        if error < SENSITIVE:
+            # Near the end, solve for the correction, whose own rounding is then negligible.
+            drift = X @ closed
+            change = doubling.lyapunov(closed, cost + drift + drift.T + closed.T @ drift)
+            found = None if change is None else X + change
+        else:
+            found = doubling.lyapunov(closed, cost)
+        if found is None:
             break
-        change = largest(G @ step) / max(
-            largest(G @ law), 1e-3 * largest(F - np.eye(len(F))), 1e-300
+        X, improved = found, _reply(G, found, R)
+        error = _relative_step(improved @ F - law, law, X, np.diag(R) + G.T @ X @ G)
+        stalled = (
+            0 if best is None or error < best.error / 1.5 or error > SENSITIVE else stalled + 1
         )
-        if change < 1e-8 or previous < change < 1e-4:  # converged, or down to rounding
-            return law
-        previous = change
-    raise _no_optimum()
+        if best is None or error < best.error:
+            best = Optimum(improved if error < SENSITIVE else reply, error)
+        if error < CANCELLED or stalled == 2:
+            break
+        reply = improved
+    return best
 
 
-def _is_stable(F: Array) -> bool:
-    return not len(outside_or_on_circle(np.linalg.eigvals(F)))
-
-
-def _no_optimum() -> DescriptorError:
-    return DescriptorError(
-        "The Riccati equation has no stabilizing solution in floating point. Either Q is not "
-        "definite enough, or a mode is barely within reach of the inputs. Give every unknown "
-        "some weight."
-    )
+def _relative_step(step: Array, law: Array, X: Array, curvature: Array) -> float:
+    """In units that the cost sets for the state and for the decisions."""
+    sizes = np.abs(np.diag(X))
+    used = sizes > EPSILON**2 * largest(sizes)
+    change, whole = (np.sum((K * (curvature @ K))[:, used] / sizes[used]) for K in (step, law))
+    return float(np.sqrt(abs(change) / (abs(whole) + EPSILON)))

@@ -1,6 +1,6 @@
 """One step of a plant as a state-space model, whether or not the plant is well posed.
 
-The variables of step n are ω = (x(n), x(n+1), u(n+s)). The past fixes a state ξ, and the
+The variables of step n are ω = (x(n), x(n+1) - x(n), u(n+s)). The past fixes a state ξ, and the
 equations then leave exactly p decisions z:
 
     ω = from_state ξ + from_decision z,        ξ(n+1) = advance ω.
@@ -11,126 +11,224 @@ force, and the input follows from them. A law z = K ξ is always a first-order f
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ..linalg.matrices import Array, adjoint, kernel, largest, pivots, polar_factor
-from ..linalg.rank import Judge, safely_nonzero, without_noise
-from ..structure.blocks import Blocks
-from .plant import block_at
-
-_PREFER_INPUTS = 1e4
+from ..data.model import Model
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.matrices import Array, kernel, largest, polar_factor
+from ..linalg.rank import Judge, cancelled
+from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import PURE_ROUNDING
+from ..structure.problem import Outcome
+from ..structure.rows import Rows
+from ..structure.steps import reduce_by_steps
+from .plant import rows_at
 
 
 @dataclass(frozen=True)
 class Stage:
-    """All in equilibrated units."""
+    """Shadowed matrices, in balanced units."""
 
-    state: Array  # ξ = state @ (x(n), x(n+1))
+    step: int
+    state: Array  # ξ = state @ ω
+    decisions: Array  # z = decisions @ ω; not shadowed
     from_state: Array
     from_decision: Array
     advance: Array
-    tol: float
+    change: Array  # advance - state, for a constant plant
+    early: Array  # not shadowed: projects x(n+1) on the part that this step decides
+    to_fitted: Array  # factors to the units of x in which a gain of one is an ordinary one
+
+    @property
+    def _width(self) -> int:
+        return self.state.shape[2] - len(self.decisions)
 
     @cached_property
     def dynamics(self) -> tuple[Array, Array]:
-        """(F, G) in ξ(n+1) = F ξ + G z."""
-        F, G = (self.advance @ X for X in (self.from_state, self.from_decision))
-        return without_noise(F, 1.0, 4e-16), without_noise(G, 1.0)
+        """(delta, G) in ξ(n+1) = ξ + delta ξ + G z."""
+        delta, G = (shadows.product(self.change, X) for X in (self.from_state, self.from_decision))
+        return delta, G
+
+    @property
+    def missed(self) -> Array:
+        """A mask of the decisions that are not inputs."""
+        return np.asarray(self.decisions[:, : self._width].any(axis=1))
 
     def stiffening(self, previous: Array | None = None) -> Array:
-        """A gain on (x(n), x(n+1)) that ties to the inputs those decisions that they miss."""
-        width = self.state.shape[1]
-        basis = np.linalg.qr(self.from_decision)[0]
-        left, values, right = np.linalg.svd(basis[width:])
-        missed = values <= safely_nonzero(self.tol)
-        moved, inputs = basis[:width] @ adjoint(right[missed]), left[:, missed]
-        guide = np.eye(missed.sum()) if previous is None else adjoint(inputs) @ previous @ moved
-        return without_noise(inputs @ polar_factor(guide) @ adjoint(moved), 1.0)
+        """A gain on (x(n), x(n+1) - x(n)) that ties to the inputs the decisions that they miss."""
+        width, missed = self._width, self.missed
+        if not missed.any():
+            return np.zeros((len(missed), width))
+        to_samples = np.kron([[1, 0], [1, 1]], np.diag(self.to_fitted))
+        moves = shadows.product(to_samples[None], self.from_decision[:, :width][..., missed])
+        moves = shadows.settled(moves, PURE_ROUNDING)
+        moved = moves @ np.linalg.inv(np.linalg.qr(moves).R)
+        inputs = cancelled(kernel(self.from_decision[0, width:][:, ~missed].T), np.ones(1))
+        guide = np.eye(missed.sum())
+        if previous is not None and previous.any():
+            guide = inputs.T @ previous @ np.linalg.solve(to_samples, moved)
+        early = self.early * self.to_fitted[:, None] / self.to_fitted
+        reading = moved.T @ block_diag(np.eye(width // 2), early)
+        return inputs @ polar_factor(guide) @ reading @ to_samples
 
-    def gains(self, law: Array, stiffening: Array) -> tuple[Array, Array]:
-        """F1 and F0 that enforce z = law @ ξ."""
-        width = self.state.shape[1]
-        chosen = (self.from_state + self.from_decision @ law) @ self.state
-        both = chosen[width:] + stiffening @ (np.eye(width) - chosen[:width])
-        return both[:, width // 2 :], both[:, : width // 2]
+    def law_of(self, gain: Array) -> Array:
+        """The law z = K ξ that the feedback u = gain @ ω enforces."""
+        rule = np.hstack([-gain, np.eye(len(gain))])[None]
+        on_state, on_decision = (
+            shadows.product(rule, X) for X in (self.from_state, self.from_decision)
+        )
+        return -shadows.solve(on_decision, on_state)
+
+    def gain(self, law: Array, stiffening: Array) -> Array:
+        """A shadowed gain on (x(n), x(n+1) - x(n)) that enforces z = law @ ξ."""
+        rule = np.hstack([-stiffening, np.eye(len(stiffening))])[None]
+        chosen = shadows.total(self.from_state, shadows.product(self.from_decision, law))
+        gain = shadows.product(shadows.product(rule, chosen), self.state[..., : self._width])
+        return shadows.total(gain, shadows.exact(stiffening))
+
+
+class _Block(NamedTuple):
+    A: Array
+    rate: Array
+    steady: Array
+    D: Array
+
+
+class _Frame(NamedTuple):
+    """x = (I - late @ pick) x + late @ (pick x). The second part is decided at its own step."""
+
+    late: Array
+    pick: Array
+    known: Array  # coordinates for the first part
 
 
 class Stages:
-    """`keep_algebraic` lets unknowns that no earlier step needs be decided at their own step.
+    """With s = 0, unknowns that no earlier step needs are decided at their own step.
 
-    Then they react at once to u(n+s), which is causal only if s = 0. `weighted` are rows on
-    x(n+1) that a cost reads, and that therefore must be decided a step early.
+    Then they react at once to u(n). `weighted` marks unknowns whose value at n+1 has a cost, and
+    that therefore must be decided a step early.
     """
 
-    def __init__(self, blocks: Blocks, keep_algebraic: bool, weighted: Array, tol: float) -> None:
-        self.blocks, self.keep_algebraic, self.tol = blocks, keep_algebraic, tol
-        self.weighted = weighted
-        _, self.d, self.p, self.constant, _ = blocks.second.layout
-        self._frames: dict[int, tuple[Array, Array]] = {}
+    def __init__(self, model: Model, outcome: Outcome, weighted: Array | None = None) -> None:
+        self.model, self.outcome, self.blocks = model, outcome, outcome.reduced.blocks
+        _, self.d, self.p = model.shape
+        self.tol, self.constant, window = model.tol, model.source.constant, outcome.window
+        self.weighted = np.zeros(self.d, bool) if weighted is None else weighted
+        self._change = window.units.balanced / window.units.fitted
+        self._frames: dict[int, _Frame] = {}
+        to_old = to_new = shadows.exact(np.eye(self.d))
+        fitted, inputs = window.units.fitted, window.scaling.inputs
+        self._block_change = self._change
+        if self.constant:
+            columns, to_old, to_new = window.framed or (window.shadowed[:, 0], to_old, to_new)
+            self.weighted = to_old[0, self.weighted].any(axis=0)
+            rows = window.rows(True, _balanced(columns, self._change)[:, None])
+            self.blocks = reduce_by_steps(rows, 0, Judge(self.tol)).blocks
+            self._block_change = np.ones(self.d)
+        self.to_user = _on_omega(to_old * fitted[:, None] * self._change, inputs)
+        self.from_user = _on_omega(to_new / fitted / self._change[:, None], 1 / inputs)
 
     def at(self, step: int) -> Stage:
         blocks, d, p = self.blocks, self.d, self.p
-        own, first, algebraic, fourth, fifth = (block_at(rows, step) for rows in blocks.all[:5])
-        earlier = block_at(blocks.second, step - 1)
-        (late, known), (late_next, known_next) = self._frame(step), self._frame(step + 1)
-        early, early_next = (np.eye(d) - X @ adjoint(X) for X in (late, late_next))
-
-        def rows(on_x: Array | None, on_next: Array | None, on_input: Array | None = None) -> Array:
-            height = len(on_x if on_x is not None else np.asarray(on_next))
-            parts = zip((on_x, on_next, on_input), (d, d, p), strict=True)
-            return np.hstack([np.zeros((height, n)) if X is None else X for X, n in parts])
-
-        # The second part of the state is an increment, which keeps small steps accurate.
-        carried = earlier.B @ (np.eye(d) - early) - earlier.A @ early
-        state = np.vstack([rows(known, None), rows(carried, earlier.A @ early_next)])
-        equations = np.vstack(
-            [
-                state,
-                rows(algebraic.C, None),
-                rows(None, block_at(blocks.algebraic, step + 1).C),
-                rows(None, adjoint(late_next)),
-                *(rows(block.C, block.B, block.D) for block in (first, fourth, fifth)),
-            ]
+        own, first, algebraic, fourth, fifth = (self._block(rows, step) for rows in blocks.all[:5])
+        earlier, later = (
+            self._block(blocks.second, step - 1),
+            self._block(blocks.algebraic, step + 1),
         )
-        equations = without_noise(equations, 1.0, 4e-16)
-        if step == 0 and not self.constant:
-            # The blocks that stand in for those before the first step may be dependent.
-            free = np.linalg.svd(equations)[2][-p:].T
-            inverse = np.hstack([np.linalg.pinv(equations, self.tol), free])
-        else:
-            preference = np.repeat([1.0, _PREFER_INPUTS], [2 * d, p])[:, None]
-            decisions = np.eye(2 * d + p)[pivots(kernel(equations) * preference)]
-            inverse = np.linalg.inv(np.vstack([equations, decisions]))
-        inverse = without_noise(inverse, 1.0, 4e-16)
-        advance = np.vstack(
-            [rows(None, known_next), -rows(own.C, (own.A + own.B) @ early_next, own.D)]
+        now, following = self._frame(step), self._frame(step + 1)
+
+        def rows(*parts: Array | None) -> Array:
+            shape = next(part for part in parts if part is not None).shape[:2]
+            pairs = zip((*parts, None)[:3], (d, d, p), strict=True)
+            return np.concatenate([np.zeros((*shape, n)) if X is None else X for X, n in pairs], 2)
+
+        def joined(*parts: Array) -> Array:
+            return np.concatenate(parts, axis=1)
+
+        late = shadows.product(now.late, now.pick)
+        state = joined(
+            rows(now.known, None), rows(shadows.product(earlier.rate - earlier.A, late), earlier.A)
         )
-        from_state, from_decision = inverse[:, : len(state)], inverse[:, len(equations) :]
-        from_decision = without_noise(from_decision, largest(from_decision, 0), self.tol / 100)
+        equations = joined(
+            rows(algebraic.steady, None),
+            rows(None if self.constant else later.steady, later.steady),
+            rows(following.pick, following.pick),
+            *(rows(block.steady, block.rate, block.D) for block in (first, fourth, fifth)),
+        )
+        state, decisions = self._completed(state, equations)
+        inverse = shadows.inverse(joined(state, shadows.exact(decisions), equations))
+        size = state.shape[1]
+        advance = joined(
+            rows(following.known, following.known), rows(-own.steady, own.A - own.rate, -own.D)
+        )
+        damping = own.rate - shadows.product(own.rate, late)
+        change = joined(rows(None, now.known), -rows(own.steady, damping, own.D))
+        from_state, from_decision = inverse[..., :size], inverse[..., size : size + p]
+        early = np.eye(d) - shadows.settled(following.late, PURE_ROUNDING) @ following.pick[0]
         return Stage(
-            state[:, : 2 * d], from_state, from_decision, without_noise(advance, 1.0), self.tol
+            step, state, decisions, from_state, from_decision, advance, change, early, self._change
         )
 
-    def _frame(self, step: int) -> tuple[Array, Array]:
-        """The directions of x(step) that are decided late, and coordinates for the others."""
+    def _completed(self, state: Array, equations: Array) -> tuple[Array, Array]:
+        """The state, and the decisions that it and the equations leave: inputs, if they can be."""
+        d, p, judge = self.d, self.p, Judge(self.tol)
+        both = np.concatenate([equations, state], axis=1)
+        both[..., :d] = shadows.total(both[..., :d], -both[..., d : 2 * d])  # on x(n) and x(n+1)
+        found = eliminate_one(both.mT, judge, np.repeat([0, 0, 1], [d, d, p]))
+        free = np.flatnonzero(~found.rows[0])
+        readers = np.eye(2 * d + p)
+        readers[d : 2 * d, :d] = np.eye(d)
+        if len(free) > p:
+            # The blocks that stand in for those before the first step may be dependent.
+            groups = np.repeat([0, 1], [equations.shape[1], state.shape[1]])
+            kept = eliminate_one(both, judge, groups).rows[0, equations.shape[1] :]
+            state = np.concatenate([state[:, kept], shadows.exact(readers[free[:-p]])], axis=1)
+        return state, readers[free[-p:]]
+
+    def _block(self, rows: Rows, step: int) -> _Block:
+        rows = rows_at(rows, step)
+        A, rate, steady = (rows.shadowed(name)[:, 0] * self._block_change for name in "ARS")
+        leading = next((X for X in (A, rate) if X.any()), steady)
+        factors = reciprocal_power_of_two(largest(leading[0], 1))[:, None]
+        return _Block(*(X * factors for X in (A, rate, steady, rows.shadowed("D")[:, 0])))
+
+    def _frame(self, step: int) -> _Frame:
         step = 0 if self.constant else step
         if step not in self._frames:
-            blocks, judge = self.blocks, Judge(self.tol)
-            first, algebraic = (
-                block_at(blocks.first, step - 1).B,
-                block_at(blocks.algebraic, step).C,
-            )
-            fifth, late = block_at(blocks.driven_algebraic, step).C, np.zeros((self.d, 0))
-            if self.keep_algebraic and len(fifth):
-                second = block_at(blocks.second, step - 2).A
-                fourth = block_at(blocks.driven_first, step - 1).B
-                needed = np.vstack([second, first, algebraic, fourth, self.weighted])
-                _, values, right = np.linalg.svd(needed)
-                late = adjoint(right[judge.ranks(values) :])
-                late = late @ adjoint(np.linalg.svd(fifth @ late)[2][: len(fifth)])
-                late = without_noise(late, 1.0)
-            fixed = np.vstack([first, algebraic, adjoint(late)])
-            rest = np.eye(self.d)[pivots(kernel(fixed))]
-            self._frames[step] = late, np.vstack([first, rest - rest @ late @ adjoint(late)])
+            self._frames[step] = self._new_frame(step)
         return self._frames[step]
+
+    def _new_frame(self, step: int) -> _Frame:
+        blocks, judge, unit = self.blocks, Judge(self.tol), shadows.exact(np.eye(self.d))
+        first = self._block(blocks.first, step - 1).rate
+        algebraic = self._block(blocks.algebraic, step).steady
+        fifth = self._block(blocks.driven_algebraic, step).steady
+        late, pick = unit[..., :0], unit[:, :0]
+        if self.model.shift == 0 and fifth.size:
+            second = self._block(blocks.second, step - 2).A
+            fourth = self._block(blocks.driven_first, step - 1).rate
+            needed = np.concatenate([second, first, algebraic, fourth, unit[:, self.weighted]], 1)
+            unneeded = eliminate_one(needed.mT, judge)
+            late, pick = unneeded.vanishing().mT, unit[:, ~unneeded.rows[0]]
+            seen = eliminate_one(shadows.product(fifth, late), judge).columns[0]
+            chosen = np.argsort(~seen, kind="stable")[: fifth.shape[1]]
+            late, pick = late[..., chosen], pick[:, chosen]
+        fixed = eliminate_one(np.concatenate([first, algebraic, pick], axis=1), judge)
+        rest = unit[:, ~fixed.columns[0]]
+        rest = rest - shadows.product(shadows.product(rest, late), pick)
+        return _Frame(late, pick, np.concatenate([first, rest], axis=1))
+
+
+def _on_omega(on_x: Array, on_inputs: Array) -> Array:
+    return np.array([block_diag(copy, copy, np.diag(on_inputs)) for copy in on_x])
+
+
+def _balanced(columns: Array, change: Array) -> Array:
+    """Rows that are mixed in the fitted units would make a state that is bad for arithmetic."""
+    on_x = 5 * len(change)
+    columns = columns * np.concatenate([np.tile(change, 5), np.ones(columns.shape[2] - on_x)])
+    return columns * reciprocal_power_of_two(largest(columns[0, :, :on_x], 1))[:, None]

@@ -1,18 +1,52 @@
 """The weights of a quadratic cost, checked and factored."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..data.arguments import as_numbers, require_real
 from ..errors import DescriptorError
-from ..linalg.matrices import EPSILON, Array, dense
+from ..linalg.matrices import Array, dense, largest
+from ..linalg.rank import cancelled
+from ..linalg.thresholds import CANCELLED, EPSILON, LEAKAGE, ROUNDING
 
-_ASYMMETRY = 1e-10
+
+@dataclass(frozen=True)
+class Cost:
+    """A step costs |running @ ω|², with ω = (x(n), x(n+1) - x(n), u) in the user's units."""
+
+    running: Array
+    final: Array  # on the step after a horizon
+    on_inputs: Array
+    reads_next: Array  # a mask of the unknowns whose value at n+1 has a cost
+
+    @classmethod
+    def parse(cls, Q: Any, R: Any, Qf: Any, d: int, p: int) -> "Cost":
+        on_inputs = factor_of(checked_weight(R, "R", (p,)))
+        if len(on_inputs) < p:
+            raise DescriptorError("R is not positive definite: every input must have a cost.")
+        on_x, final = (
+            _on_pair(X, name, d) for X, name in ((Q, "Q"), (0 if Qf is None else Qf, "Qf"))
+        )
+        running = block_diag(on_x, on_inputs)
+        reads_next = largest(np.vstack([on_x, final])[:, d:], 0) > 0
+        return cls(running, np.pad(final, ((0, 0), (0, p))), running[len(on_x) :], reads_next)
 
 
-def weight_factor(value: Any, name: str, sizes: tuple[int, ...], definite: bool = False) -> Array:
-    """W with Wᵀ W = the weight. A scalar stands for that multiple of the identity."""
+def _on_pair(value: Any, name: str, d: int) -> Array:
+    """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on x(n) and its increment."""
+    weight = checked_weight(value, name, (d, 2 * d))
+    if len(weight) == d:
+        return np.pad(factor_of(weight), ((0, 0), (0, d)))
+    turn = np.eye(2 * d) + np.eye(2 * d, k=-d)
+    terms = turn.T @ np.abs(weight) @ turn
+    return factor_of(cancelled(turn.T @ weight @ turn, terms, EPSILON))
+
+
+def checked_weight(value: Any, name: str, sizes: tuple[int, ...]) -> Array:
+    """A symmetric, semidefinite matrix. A scalar stands for that multiple of the identity."""
     weight = dense(as_numbers(value, name))
     require_real(f"The weight {name}", weight)
     if weight.ndim == 0 or weight.shape == (1,):
@@ -20,21 +54,27 @@ def weight_factor(value: Any, name: str, sizes: tuple[int, ...], definite: bool 
     if weight.shape not in [(size, size) for size in sizes]:
         expected = " or ".join(f"({size}, {size})" for size in sizes)
         raise DescriptorError(f"{name} has shape {weight.shape}; expected shape {expected}.")
-    # With a unit diagonal the tests below do not depend on units.
-    scale = np.sqrt(np.abs(np.diag(weight)))
-    used = scale > 0
-    evened = weight[used][:, used] / scale[used] / scale[used, None]
-    if (
-        np.abs(evened - evened.T).max(initial=0) > _ASYMMETRY
-        or (weight[~used] != weight.T[~used]).any()
-    ):
+    # Each entry is judged against its own diagonal, or else against rounding in the whole matrix.
+    noise = LEAKAGE * largest(weight)
+    scale = np.sqrt(np.abs(np.diag(weight)) + noise / CANCELLED + (noise == 0))
+    evened = weight / scale / scale[:, None]
+    if largest(evened - evened.T) > CANCELLED:
         raise DescriptorError(f"{name} is not symmetric; expected {name} equal to its transpose.")
-    values, vectors = np.linalg.eigh((evened + evened.T) / 2)
-    kept = values > 4 * EPSILON * values.max(initial=0)
-    if definite and kept.sum() < len(weight):
-        raise DescriptorError(f"{name} is not positive definite: every input must have a cost.")
-    if values.min(initial=0) < -_ASYMMETRY or weight[~used].any():
-        raise DescriptorError(f"{name} is not positive semidefinite: some x has a negative cost.")
+    if np.linalg.eigvalsh(evened + evened.T).min(initial=0) < -2 * CANCELLED:
+        raise DescriptorError(f"{name} is not positive semidefinite: some direction is negative.")
+    return (weight + weight.T) / 2
+
+
+def factor_of(weight: Array) -> Array:
+    """W with Wᵀ W = the weight, and as few rows as its rank."""
+    diagonal = np.maximum(np.diag(weight), 0)
+    # No semidefinite matrix has an entry beyond this bound, so the weaker diagonal is rounding.
+    beyond = np.abs(weight) > (1 + CANCELLED) * np.sqrt(np.outer(diagonal, diagonal))
+    faint = diagonal <= LEAKAGE * largest(diagonal)
+    used = (diagonal > 0) & ~(faint & beyond.any(axis=1))
+    scale = np.sqrt(diagonal[used])
+    values, vectors = np.linalg.eigh(weight[used][:, used] / scale / scale[:, None])
+    kept = values > ROUNDING * values.max(initial=0)
     factor = np.zeros((kept.sum(), len(weight)))
-    factor[:, used] = (vectors[:, kept] * np.sqrt(values[kept])).T * scale[used]
+    factor[:, used] = (vectors[:, kept] * np.sqrt(values[kept])).T * scale
     return factor

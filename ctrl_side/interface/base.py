@@ -90,7 +90,7 @@ class Base(control.LTI):
 
     @property
     def tol(self) -> float:
-        """Singular values up to this are zero, in equilibrated equations."""
+        """A quantity is zero if a relative change of the data by this much can make it so."""
         return self._model.tol
 
     def is_time_varying(self) -> bool:

@@ -12,14 +12,17 @@ from ..data.arguments import as_integer, as_numbers
 from ..data.model import Model
 from ..errors import DescriptorError, NotUniqueError, counted
 from ..linalg.matrices import Array, dense
+from ..linalg.thresholds import SAME_NUMBER
 from ..lti import interconnect
 from ..lti.foreign import foreign_model
 from .base import Base
+from .guard import with_guarded_methods
 
 _GAINS = (numbers.Number, np.ndarray, list, tuple)
 _SYSTEMS = (Base, control.StateSpace, control.TransferFunction)
 
 
+@with_guarded_methods
 class Connecting(Base):
     def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Self:
         """The loop u = r + sign · other(y). Algebraic loops are allowed."""
@@ -132,7 +135,7 @@ class Connecting(Base):
             partner = np.atleast_2d(partner)
         if isinstance(partner, Model):
             own, theirs = self.dt, partner.dt
-            if own is not True and theirs is not True and abs(own - theirs) > 1e-9 * own:
+            if own is not True and theirs is not True and abs(own - theirs) > SAME_NUMBER * own:
                 raise DescriptorError(f"The partner has dt = {theirs:g}; expected dt = {own:g}.")
             if partner.f is None:
                 partner = replace(partner, n0=self.n0)

@@ -10,16 +10,19 @@ from ..data.arguments import as_choice, as_numbers, require_real
 from ..design.plant import require_inputs
 from ..errors import DescriptorError, warn
 from ..linalg.matrices import Array, dense, held
-from ..linalg.rank import CANCELLED
+from ..linalg.thresholds import CANCELLED
+from ..lti.equations import output_lookahead, regular_plan
 from ..lti.export import polynomials, state_space
-from ..lti.realization import output_lookahead, realization, regular_plan
+from ..lti.realization import realization
 from ..simulation.one_step import OneStep
 from ..simulation.request import parse_request
 from ..simulation.run import run
 from ..structure.problem import Problem
 from .base import Base
+from .guard import with_guarded_methods
 
 
+@with_guarded_methods
 class Converting(Base):
     def to_ss(self, minimal: bool = False, **names: Any) -> control.StateSpace:
         """A well scaled `control.StateSpace` with the same inputs, outputs and dt.
@@ -33,7 +36,7 @@ class Converting(Base):
         NotCausalError
             If the outputs depend on future inputs.
         """
-        matrices = state_space(self._problem, "to_ss()", minimal).matrices
+        matrices = state_space(self._problem, "to_ss()", bool(minimal)).matrices
         self._warn_of_forcing("to_ss()")
         return self._labelled_ss(matrices, names)
 
@@ -81,8 +84,9 @@ class Converting(Base):
         start = run(self._problem.cached("unforced", lambda: unforced), request).outputs
         realized = realization(self._problem)
         early = held(request.inputs[:, 0], len(realized.from_inputs), 1)
-        state = realized.from_start @ start[:, 0].T.ravel()
-        terms = np.abs(state)
+        x0, x1 = start[:, 0].T
+        state = realized.from_start @ np.concatenate([x0, x1 - x0])
+        terms = np.abs(realized.from_start) @ np.abs(np.concatenate([x0, x1 - x0]))
         state = state - np.einsum("kij,jk->i", realized.from_inputs, early)
         if (
             np.abs(data.lost @ state) > CANCELLED * np.abs(data.lost) @ np.fmax(terms, abs(state))
@@ -185,6 +189,7 @@ class Converting(Base):
         } | overrides
 
     def _labelled_ss(self, matrices: tuple[Array, ...], names: dict[str, Any] | None = None) -> Any:
+        matrices = tuple(matrix.copy() for matrix in matrices)
         settings = self._names({"state_prefix": "xi"} | (names or {}))
         if self.ninputs:
             return control.StateSpace(*matrices, self.dt, remove_useless_states=False, **settings)

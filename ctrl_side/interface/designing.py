@@ -1,5 +1,6 @@
 """Methods that design feedback and close loops."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,7 @@ from ..data.coefficients import Coefficient, Gains
 from ..design.checks import require_causal, require_stable, require_well_posed
 from ..design.closed_loop import closed_model
 from ..design.completion import METHODS
-from ..design.lqr import (
-    cost_factor,
-    finite_horizon_gains,
-    infinite_horizon_gains,
-    pair_factor,
-    stages_for,
-)
+from ..design.lqr import finite_horizon_gains, infinite_horizon_gains
 from ..design.place import parse_poles, placing_gains, require_placed
 from ..design.plant import (
     in_user_units,
@@ -24,17 +19,21 @@ from ..design.plant import (
     zero_gains_suffice,
 )
 from ..design.regularize import regularizing_gains
-from ..design.stage import Stage, Stages
+from ..design.stage import Stages
+from ..design.weights import Cost
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, held
-from ..lti.modes import fixed_poles, outside_or_on_circle
 from ..lti.poles import all_poles
-from ..structure.problem import SPARE_STEPS, Outcome, Problem
+from ..lti.reach import fixed_poles, lasting_fixed_poles
+from ..lti.spectrum import Spectrum
+from ..structure.problem import SPARE_STEPS, Outcome
 from ..structure.reduced_model import reduced_model
 from .base import Base
 from .feedback import Feedback
+from .guard import with_guarded_methods
 
 
+@with_guarded_methods
 class Designing(Base):
     def close_loop(self, F1: Any, F0: Any) -> Self:
         """The plant's own equations under u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s), with input r.
@@ -70,7 +69,7 @@ class Designing(Base):
         outcome = regularizable_reduction(problem, require_unique)
         blocks, covered = outcome.reduced.blocks, outcome.reduced.covered
         F1, F0 = regularizing_gains(blocks, covered, method, model.tol)
-        feedback = self._feedback(outcome, F1, F0)
+        feedback = self._feedback(outcome, in_user_units(outcome, F1), in_user_units(outcome, F0))
         if feedback.F1.any() or feedback.F0.any():
             require_well_posed(feedback.closed_loop._problem, outcome)
         return feedback
@@ -96,22 +95,19 @@ class Designing(Base):
             If no feedback makes the loop well posed, or an unstable mode cannot be moved.
         """
         model, outcome = self._model, self._real_reduction("lqr()")
-        cost = cost_factor(outcome, Q, R)
+        cost = Cost.parse(Q, R, Qf, *model.shape[1:])
+        stages = Stages(model, outcome, cost.reads_next)
         if model.source.constant:
             if Qf is not None:
                 raise DescriptorError("Qf is for time-varying systems; this one has no final step.")
-            stage = stages_for(outcome, cost, model.shift, model.tol).at(0)
-            F1, F0 = (gain[None] for gain in infinite_horizon_gains(stage, cost))
+            F1, F0 = (gain[None] for gain in infinite_horizon_gains(stages, cost))
         else:
-            final = pair_factor(outcome, 0 if Qf is None else Qf, "Qf")
-            final = np.pad(final, ((0, 0), (0, self.ninputs)))
-            stages = stages_for(outcome, np.vstack([cost, final]), model.shift, model.tol)
             horizon = model.require_horizon("lqr()")
-            F1, F0 = finite_horizon_gains(stages, cost, final, horizon, horizon + SPARE_STEPS)
+            F1, F0 = finite_horizon_gains(stages, cost, horizon, horizon + SPARE_STEPS)
         feedback = self._feedback(outcome, F1, F0)
         require_causal(feedback.closed_loop._problem)
         if model.source.constant:
-            require_stable(Problem(feedback.closed_loop._model.without_readout()))
+            require_stable(feedback.closed_loop._problem)
         return feedback
 
     def place(self, poles: Any) -> Feedback:
@@ -122,7 +118,7 @@ class Designing(Base):
         """
         self._model.require_constant("place()")
         outcome, wanted = self._real_reduction("place()"), parse_poles(poles)
-        F1, F0, fixed = placing_gains(self._stage(outcome), wanted)
+        F1, F0, fixed = placing_gains(Stages(self._model, outcome), wanted)
         feedback = self._feedback(outcome, F1[None], F0[None])
         require_causal(feedback.closed_loop._problem)
         require_placed(all_poles(feedback.closed_loop._problem), wanted, fixed)
@@ -130,28 +126,26 @@ class Designing(Base):
 
     def is_controllable(self) -> bool:
         """Whether feedback can move every nonzero finite pole. Delays do not count."""
-        return not len(self._fixed_poles("is_controllable()"))
+        return not len(self._fixed_poles("is_controllable()", fixed_poles))
 
     def is_stabilizable(self) -> bool:
         """Whether feedback can move every finite pole on or outside the unit circle."""
-        return not len(outside_or_on_circle(self._fixed_poles("is_stabilizable()")))
+        return not len(self._fixed_poles("is_stabilizable()", lasting_fixed_poles).not_decaying())
 
-    def _fixed_poles(self, purpose: str) -> Array:
+    def _fixed_poles(
+        self, purpose: str, find: Callable[[Array, Array, float], Spectrum]
+    ) -> Spectrum:
         self._model.require_constant(purpose)
         if self.ninputs == 0:
-            poles = all_poles(self._problem)
-            return poles[poles != 0]
-        return fixed_poles(*self._stage(self._real_reduction(purpose)).dynamics, self.tol)
+            return all_poles(self._problem).nonzero()
+        stage = Stages(self._model, self._real_reduction(purpose)).at(0)
+        return find(*stage.dynamics, self.tol)
 
     def _real_reduction(self, purpose: str) -> Outcome:
         require_inputs(self._problem, purpose)
         outcome = regularizable_reduction(self._problem)
         require_real(purpose, *outcome.window.equations.stacks)
         return outcome
-
-    def _stage(self, outcome: Outcome) -> Stage:
-        unweighted = np.zeros((0, self.nstates))
-        return Stages(outcome.reduced.blocks, self.input_shift == 0, unweighted, self.tol).at(0)
 
     def _parse_gains(self, F1: Any, F0: Any) -> Gains:
         shape = (self.ninputs, self.nstates)
@@ -160,11 +154,11 @@ class Designing(Base):
         )
 
     def _feedback(self, outcome: Outcome | None, F1: Array, F0: Array) -> Feedback:
-        """Wrap stacks of equilibrated gains."""
+        """Wrap stacks of gains."""
         model, covers = self._model, None
         if outcome is not None:
             steps = 1 if model.source.constant else (model.horizon or 0) + SPARE_STEPS
-            F1, F0 = in_user_units(outcome, F1, F0, steps)
+            F1, F0 = (held(gain, max(len(F1), len(F0), steps)) for gain in (F1, F0))
             if outcome.reduced.passes != 0:
                 model = reduced_model(self._problem, outcome)
         if model.source.constant:

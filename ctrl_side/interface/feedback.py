@@ -8,7 +8,8 @@ import numpy as np
 from ..data.coefficients import Gains
 from ..errors import DescriptorError
 from ..linalg.matrices import Array
-from ..lti.modes import outside_or_on_circle
+from ..linalg.thresholds import ROUNDING
+from ..lti.poles import all_poles
 from ..structure.analysis import DENSE_WORK
 from ..structure.report import steps_named
 
@@ -51,12 +52,12 @@ class Feedback:
         if loop._model.is_sparse and loop.nstates > DENSE_WORK:
             return "Stability was not checked at this size: see closed_loop.poles(k, near=...)."
         try:
-            poles = loop.poles()
+            poles = all_poles(loop._problem)
         except DescriptorError as error:
             return f"The closed loop has no poles to judge. {error}"
-        radius = np.abs(poles).max(initial=0.0)
-        digits = 4 + int(-np.log10(np.clip(abs(radius - 1), 1e-8, 1.0)))
+        radius = np.abs(poles.values).max(initial=0.0)
+        digits = 4 + int(-np.log10(np.clip(abs(radius - 1), 100 * ROUNDING, 1.0)))
         largest = f"the largest pole has modulus {radius:.{digits}g}"
-        if len(outside_or_on_circle(poles)):
+        if len(poles.not_decaying()):
             return f"The closed loop is not stable: {largest}. lqr() and place() can stabilize."
         return f"The closed loop is stable: {largest}."

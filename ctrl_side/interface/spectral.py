@@ -6,18 +6,22 @@ from typing import Any
 import control
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import log1p
 
 from ..data.arguments import as_integer, as_numbers
 from ..errors import DescriptorError
 from ..linalg.matrices import Array
-from ..lti.explicit import invariant_zeros
-from ..lti.export import real_realization
-from ..lti.modes import fixed_poles, outside_or_on_circle
+from ..linalg.thresholds import EPSILON
+from ..lti.export import real_realization, require_real_system
 from ..lti.poles import all_poles, nearest_poles
+from ..lti.reach import fixed_poles
 from ..lti.transfer import transfer
+from ..lti.zeros import invariant_zeros
 from .base import Base
+from .guard import with_guarded_methods
 
 
+@with_guarded_methods
 class Spectral(Base):
     def poles(self, k: int | None = None, near: complex | None = None) -> Array:
         """The finite poles, delays at the origin included.
@@ -32,7 +36,10 @@ class Spectral(Base):
         if k is None:
             if near is not None:
                 raise DescriptorError("near needs k, the number of poles to find near it.")
-            return all_poles(self._problem).copy()
+            self._model.require_constant("poles()")
+            poles = all_poles(self._problem)
+            poles.warn_if_inaccurate("pole")
+            return poles.values.copy()
         centre = as_numbers(1 if near is None else near, "near")
         if centre.size != 1:
             raise DescriptorError(f"near must be one number; got shape {centre.shape}.")
@@ -40,7 +47,10 @@ class Spectral(Base):
 
     def zeros(self) -> Array:
         """The finite invariant zeros from u to y, as for a `control.StateSpace`."""
-        return invariant_zeros(real_realization(self._problem, "zeros()").model, self.tol)
+        require_real_system(self._problem, "zeros()")
+        zeros = invariant_zeros(self._problem)
+        zeros.warn_if_inaccurate("zero")
+        return zeros.values.copy()
 
     def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
         """The transfer function at a point z or a vector of points, as in python-control."""
@@ -63,7 +73,9 @@ class Spectral(Base):
     def damp(self) -> tuple[Array, Array, Array]:
         """Natural frequencies, damping ratios and poles. A delay has frequency inf and ratio 1."""
         poles = self.poles()
-        rates = np.log(np.where(poles == 0, 1, poles)) / self.dt
+        offsets = np.where(poles == 0, 0, all_poles(self._problem).offsets)
+        near = np.abs(offsets) < 0.5
+        rates = np.where(near, log1p(offsets * near), np.log(np.where(near, 1, poles))) / self.dt
         frequencies = np.abs(rates)
         ratios = np.divide(-rates.real, frequencies, out=np.ones(len(poles)), where=frequencies > 0)
         return np.where(poles == 0, np.inf, frequencies), ratios, poles
@@ -88,18 +100,23 @@ class Spectral(Base):
             return np.abs(self(np.exp(1j * angle), squeeze=True, warn_infinite=False)) - level
 
         # A notch can be narrower than any grid, so its own frequency is tried too.
-        notches = np.abs(np.angle(self.zeros()))
-        angles = np.unique(np.concatenate([[0], np.geomspace(1e-9, np.pi, 800), notches]))
+        notches = np.abs(np.angle(invariant_zeros(self._problem).values))
+        angles = np.unique(
+            np.concatenate([[0], np.geomspace(np.sqrt(EPSILON) / 100, np.pi, 900), notches])
+        )
         below = np.flatnonzero(excess(angles) < 0)
         if not len(below):
             return np.inf
-        return brentq(excess, angles[below[0] - 1], angles[below[0]], xtol=1e-300) / self.dt
+        return brentq(excess, angles[below[0] - 1], angles[below[0]], xtol=EPSILON**2) / self.dt
 
     def is_stable(self) -> bool:
         """Whether every finite pole is strictly inside the unit circle."""
-        return not len(outside_or_on_circle(all_poles(self._problem)))
+        self._model.require_constant("is_stable()")
+        poles = all_poles(self._problem)
+        poles.warn_if_stability_is_unclear()
+        return not len(poles.not_decaying())
 
     def is_observable(self) -> bool:
         """Whether the outputs show the mode of every nonzero finite pole."""
         model = real_realization(self._problem, "is_observable()").model
-        return not len(fixed_poles(np.eye(len(model.delta)) + model.delta.T, model.C.T, self.tol))
+        return not len(fixed_poles(model.delta.mT, model.C.mT, self.tol))

@@ -14,6 +14,7 @@ from ..structure.reduced_model import reduced_model
 from ..structure.report import Analysis, steps_named
 from ..structure.strangeness import is_strangeness_free
 from .base import Base
+from .guard import with_guarded_methods
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -55,6 +56,7 @@ class Reduction:
         return draw_forms(forms, self.system.nstates, self.system.ninputs, axes)
 
 
+@with_guarded_methods
 class Structural(Base):
     def condensed_form(self, n: int | None = None) -> CondensedForm:
         """The condensed form of [A B C | D] at step n, by default n0."""

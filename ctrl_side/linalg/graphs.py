@@ -55,3 +55,20 @@ def overdetermined_part(pattern: Matrix) -> tuple[Array, Array]:
         rows[csgraph.breadth_first_order(graph, height, return_predecessors=False)] = True
         columns[pattern.indices[np.repeat(rows[:height], np.diff(pattern.indptr))]] = True
     return rows[:height], columns
+
+
+def diagonal_blocks(pattern: Array) -> list[tuple[Array, Array]] | None:
+    """The rows and columns of each block of the block triangular form. None if it is singular."""
+    partner = matching(pattern)
+    if pattern.shape[0] != pattern.shape[1] or (partner < 0).any():
+        return None
+    graph = sparse.csr_array(pattern[:, partner])
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    members = [np.flatnonzero(labels == label) for label in range(count)]
+    return [(rows, partner[rows]) for rows in members]
+
+
+def linked_groups(adjacent: Array) -> list[Array]:
+    """The members of each connected part of a graph."""
+    count, labels = csgraph.connected_components(sparse.csr_array(adjacent), directed=False)
+    return [np.flatnonzero(labels == label) for label in range(count)]

@@ -11,8 +11,6 @@ from scipy.linalg import qr
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a scipy.sparse array; SciPy ships no type for the latter
 
-EPSILON = float(np.finfo(float).eps)
-
 
 def adjoint(matrices: Array) -> Array:
     """Conjugate transpose of each matrix in a stack."""
@@ -120,7 +118,7 @@ def kernel(full_row_rank: Array) -> Array:
     return basis[..., full_row_rank.shape[-2] :]
 
 
-def probe(*shape: int) -> Array:
+def probe(*shape: int, seed: int = 0) -> Array:
     """Generic numbers for sounding out a linear map, the same on every call."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     return generator.uniform(0.5, 1.5, shape) * generator.choice([-1.0, 1.0], shape)

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .graphs import components, overdetermined_part
-from .matrices import EPSILON, Array, Matrix, adjoint, largest, rescaled
+from .matrices import Array, Matrix, adjoint, largest, rescaled
 from .rank import Judge
 from .scaling import reciprocal_power_of_two
 from .sparse_lu import SparseLU, factorize
+from .thresholds import EPSILON, ROUNDING
 
 # Weights further apart than this would promote rounding noise to a cheap way of moving.
 _WEIGHT_RANGE = 1e6
@@ -137,7 +138,7 @@ def _least_norm(matrix: Matrix, right: Array, weights: Array) -> Array:
     cost = sparse.diags_array((weights / weights.max()) ** 2)
     exact = sparse.block_array([[cost, matrix.conj().T], [matrix, None]], format="csr")
     # The shift makes redundant equations harmless, and refinement takes its effect out again.
-    shift = np.concatenate([np.full(width, EPSILON), np.full(height, -1e-13)])
+    shift = np.concatenate([np.full(width, EPSILON), np.full(height, -10 * ROUNDING)])
     factors = factorize(exact + sparse.diags_array(shift))
     goal = np.vstack([np.zeros((width, right.shape[1])), right])
     solution = np.zeros(goal.shape, np.result_type(exact.dtype, goal))

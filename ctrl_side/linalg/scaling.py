@@ -1,21 +1,27 @@
-"""Equilibration by powers of two, so that no rank depends on the user's units.
+"""Scaling by powers of two, in two kinds for two jobs.
 
-A least-squares fit to the logarithms of the entries removes units exactly, but rounding noise
-in place of zeros throws it. Max-norm (Ruiz) scaling ignores noise, but has many fixed points
-and can stop at one that hides a real entry. So we fit, finish with max-norm scaling, and fit
-again with less weight on the entries that stayed tiny.
+`equilibrate` brings every nonzero entry near one, which shows whether an entry counts. A
+least-squares fit to the logarithms removes units exactly, but rounding noise in place of zeros
+throws it. Max-norm (Ruiz) scaling ignores noise, but can stop where it hides a real entry. So it
+fits, finishes with max-norm scaling, and fits again with less weight on what stayed tiny.
+
+That may spread the unknowns over many decades, which is bad for arithmetic. `balance` only makes
+large entries small, and leaves weak couplings weak.
 """
 
 import numpy as np
 from scipy import sparse
 
 from .matrices import Array, Matrix, largest
+from .thresholds import NOISE_BITS
 
-_NOISE_BITS = 48  # this far below both its row and its column, an entry is probably rounding
 _EVEN_BITS = 10  # no refit is needed once every entry is this near to one
+_HARMLESS_SHARE = 0.05  # or all but this share of each row and column
 _INPUT_WEIGHT = 1e-2  # inputs settle only what the unknowns leave open
 _REFITS = 3
 _RUIZ_SWEEPS = 30
+_SINKHORN_SWEEPS = 20
+_PULLS_TO_GIVEN_UNITS = (1e-7, 1e-3, 1e-1)
 
 
 def reciprocal_power_of_two(sizes: Array) -> Array:
@@ -37,7 +43,7 @@ def equilibrate(sizes: Array, input_sizes: Array | None = None) -> tuple[Array, 
         return np.ones(len(sizes)), np.ones(width)
     logs = np.log2(sizes, out=np.full(sizes.shape, -np.inf), where=present)
     peers = np.minimum(logs[:, :width].max(axis=1)[:, None], logs.max(axis=0))
-    suspect = present & (logs < peers - _NOISE_BITS)
+    suspect = present & (logs < peers - NOISE_BITS)
     importance = np.where(np.arange(sizes.shape[1]) < width, 1.0, _INPUT_WEIGHT)
     finite = np.where(present, logs, 0.0)
     trusted = present & ~suspect
@@ -46,9 +52,10 @@ def equilibrate(sizes: Array, input_sizes: Array | None = None) -> tuple[Array, 
         rows, columns = _max_norm(logs[:, :width], *_fit(finite, weights, width))
         scaled = logs + rows[:, None]
         scaled -= np.concatenate([-columns, _top(scaled[:, width:], 0)])
-        if scaled.min(where=trusted, initial=0.0) > -_EVEN_BITS:
+        tiny = trusted & (scaled <= -_EVEN_BITS)
+        if all((tiny.sum(side) <= _HARMLESS_SHARE * trusted.sum(side)).all() for side in (0, 1)):
             break
-        believed = trusted | (scaled > -_NOISE_BITS / 2)
+        believed = trusted | (scaled > -NOISE_BITS / 2)
         weights = believed * importance / (1 + (np.where(present, scaled, 0.0) / 8) ** 2) ** 2
     return np.exp2(np.round(rows)), np.exp2(np.round(columns))
 
@@ -57,9 +64,9 @@ def _fit(logs: Array, weights: Array, width: int) -> tuple[Array, Array]:
     """Exponents r and c that minimise the weighted squares of log|entry| + r + c."""
     weighted = weights * logs
     row_sums, column_sums = weighted.sum(axis=1), weighted.sum(axis=0)
-    plausible = np.ptp(logs[weights > 0]) + _NOISE_BITS
+    plausible = np.ptp(logs[weights > 0]) + NOISE_BITS
     # Along a long one-way chain an exact fit compounds every ratio, and overflows in the end.
-    for pull_to_given_units in (1e-7, 1e-3, 1e-1):
+    for pull_to_given_units in _PULLS_TO_GIVEN_UNITS:
         row_weights = weights.sum(axis=1) + pull_to_given_units
         shares = weights / row_weights[:, None]
         normal = np.diag(weights.sum(axis=0) + pull_to_given_units) - weights.T @ shares
@@ -84,6 +91,29 @@ def _max_norm(logs: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
     return rows, columns
 
 
+def balance(sizes: Array) -> tuple[Array, Array]:
+    """Row and column factors that give a matrix of moduli even sums, by Sinkhorn's sweeps."""
+    rows, columns = np.ones(len(sizes)), np.ones(sizes.shape[1])
+    idle_rows, idle_columns = ~sizes.any(axis=1), ~sizes.any(axis=0)
+    for _ in range(_SINKHORN_SWEEPS):
+        rows = 1 / (sizes @ columns + idle_rows)
+        sums = rows @ sizes + idle_columns
+        settled = np.abs(sums * columns - 1).max(initial=0) < 0.25
+        columns = 1 / sums
+        if settled:
+            break
+    columns = reciprocal_power_of_two(1 / columns)
+    return reciprocal_power_of_two(largest(sizes * columns, 1)), columns
+
+
+def neighbour_sizes(links: Array, sizes: Array) -> Array:
+    """For each entry of scaled moduli, the size of the ways round it through three entries.
+
+    An entry far below that may be rounding. One that is merely a product of small gains is not.
+    """
+    return np.maximum(np.minimum(links @ links.mT @ sizes, 1.0) / 4, sizes)
+
+
 def equilibrate_sparse(sizes: Matrix) -> tuple[Array, Array]:
     """The same for a sparse matrix, with a few local sweeps in place of the exact fit."""
     entries = sparse.coo_array(sizes)
@@ -99,7 +129,7 @@ def equilibrate_sparse(sizes: Matrix) -> tuple[Array, Array]:
     def scaled() -> Array:
         return logs + exponents[0][indices[0]] + exponents[1][indices[1]]
 
-    trusted = logs >= np.minimum(*(tops(logs, s)[indices[s]] for s in (0, 1))) - _NOISE_BITS
+    trusted = logs >= np.minimum(*(tops(logs, s)[indices[s]] for s in (0, 1))) - NOISE_BITS
     counts = [np.maximum(np.bincount(indices[s], trusted, sizes.shape[s]), 1) for s in (0, 1)]
     for side in (0, 1) * 4:
         sums = np.bincount(indices[side], scaled() * trusted, sizes.shape[side])
@@ -121,5 +151,5 @@ def row_factors_over_time(sizes: Array) -> Array:
     if len(sizes) > 1:
         padded = np.pad(sizes, ((1, 1), (0, 0)), mode="reflect")
         neighbours = np.maximum(padded[:-2], padded[2:])
-        sizes = np.where(sizes < 2.0 ** (4 - _NOISE_BITS) * neighbours, neighbours, sizes)
+        sizes = np.where(sizes < 2.0 ** (4 - NOISE_BITS) * neighbours, neighbours, sizes)
     return reciprocal_power_of_two(sizes)

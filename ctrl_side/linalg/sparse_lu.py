@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .matrices import EPSILON, Array, Matrix, adjoint, largest, probe, rescaled
+from .matrices import Array, Matrix, adjoint, largest, probe, rescaled
+from .thresholds import EPSILON
 
 _MOST_DENSE_ROWS = 100
 
@@ -23,13 +24,17 @@ class SparseLU:
         return self.factors.solve(right, trans)
 
     def smallest_singular_value(self) -> float:
-        """An estimate from above by inverse iteration. It is sharp when the value is tiny."""
-        vector = probe(self.factors.shape[0])
+        return self.weakest_directions()[0]
+
+    def weakest_directions(self) -> tuple[float, Array, Array]:
+        """The least singular value, from above and sharp if tiny, and its two vectors."""
+        right = left = probe(self.factors.shape[0])
         with np.errstate(all="ignore"):
             for trans in "NHN":
-                vector = self.solve(vector / np.linalg.norm(vector), trans)
-            growth = float(np.linalg.norm(vector))
-        return 1 / growth if 0 < growth < np.inf else 0.0
+                left = right / np.linalg.norm(right)
+                right = self.solve(left, trans)
+            growth = float(np.linalg.norm(right))
+            return 1 / growth if 0 < growth < np.inf else 0.0, left, right / growth
 
 
 class _Bordered:

@@ -1,25 +1,43 @@
-"""Matrices and polynomials for python-control's own types."""
+"""Matrices and polynomials for python-control's own types, checked against the equations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..data.arguments import require_real
-from ..errors import DescriptorError, NotCausalError, counted
+from ..errors import AccuracyWarning, NotCausalError, counted, warn
+from ..linalg import shadows
 from ..linalg.matrices import Array, largest
+from ..linalg.rank import Judge, rounding_tol
+from ..linalg.thresholds import ACCURATE, ROUNDING, SHADOW_LEVEL
 from ..structure.problem import Problem
-from .explicit import entry, invariant_zeros, minimal, state_scaling, value_at
-from .modes import eigenvalues
-from .realization import Explicit, Realization, realization, regular_plan
+from .coordinates import isolated, state_scaling
+from .equations import evened_rows, output_lookahead, regular_plan, shadowed_equations
+from .poles import all_poles
+from .reach import minimal
+from .realization import Explicit, Realization, realization
+from .roots import finite_roots
+from .spectrum import Spectrum
+from .transfer import limit_at, square_equations
+from .zeros import system_matrix
 
-_AT_ORIGIN = 1e-10
+_CHECKED_MODES = 8
+_BESIDE = 0.1  # of its distance from 1: how near to a mode a conversion is checked
+_FAINT = 0.01  # a value below this share of its entry's largest is checked against that share
+
+
+def require_real_system(problem: Problem, purpose: str) -> None:
+    regular_plan(problem, purpose)
+    equations = shadowed_equations(problem)
+    require_real(
+        purpose, equations.pencil.plain, equations.D, equations.reading.plain, equations.Du
+    )
 
 
 def real_realization(problem: Problem, purpose: str) -> Realization:
-    regular_plan(problem, purpose)
-    realized = realization(problem)
-    require_real(purpose, *vars(realized.model).values())
-    return realized
+    require_real_system(problem, purpose)
+    return realization(problem)
 
 
 def not_causal(purpose: str, lookahead: int) -> NotCausalError:
@@ -34,62 +52,137 @@ class StateSpaceData:
     matrices: tuple[Array, Array, Array, Array]
     from_full: Array  # the state, from that of the realization
     lost: Array  # the part of the realization's state that shows in y but was cut
+    error: float
 
 
 def state_space(problem: Problem, purpose: str, cut: bool) -> StateSpaceData:
-    realized = real_realization(problem, purpose)
-    model, size = realized.model, len(realized.model.delta)
-    if len(model.D) > 1:
-        raise not_causal(purpose, len(model.D) - 1)
-    from_full, lost = np.eye(size), np.zeros((0, size))
+    model = real_realization(problem, purpose).model
+    if lookahead := output_lookahead(problem):
+        raise not_causal(purpose, lookahead)
+    data = problem.cached(("state space", cut), lambda: _state_space(problem, model, cut))
+    if data.error > ACCURATE:
+        advice = "Leave out minimal=True" if cut else "Use the system itself where you can"
+        warn(
+            f"The state-space model from {purpose} differs from the system's own response by "
+            f"{data.error:.1g} of its size. {advice}.",
+            AccuracyWarning,
+        )
+    return data
+
+
+def _state_space(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData:
+    tol, poles = problem.model.tol, all_poles(problem)
+    from_full, lost = np.eye(model.order), np.zeros((0, model.order))
     if cut:
-        model, from_full, lost = minimal(model, problem.model.tol)
-    outputs = realized.outputs[:, None]
-    B, C, D = model.B / realized.inputs, model.C * outputs, model.D[0] * outputs / realized.inputs
-    scale = state_scaling(model.delta, B, C)
-    F = np.eye(len(scale)) + model.delta * scale / scale[:, None]
-    return StateSpaceData((F, B / scale[:, None], C * scale, D), from_full / scale[:, None], lost)
+        model, from_full, lost = minimal(model, tol)
+    if not poles.offsets.all():
+        delta, to_new, from_new, _ = isolated(model.delta, 0.0, Judge.of_rounding(tol))
+        B, C = shadows.product(to_new, model.B), shadows.product(model.C, from_new)
+        model, from_full = Explicit(delta, B, C, model.D), to_new[0] @ from_full
+    delta, B, C, D = (shadows.settled(X, ROUNDING) for X in model)
+    scale = state_scaling(delta, B, C)
+    unit, B, C = np.eye(len(scale)), B / scale[:, None], C * scale
+    F = unit + delta * scale / scale[:, None]
+
+    def value(offset: complex) -> Array:
+        matrix = offset * unit - (F - unit)
+        rows = evened_rows(matrix)
+        x = np.linalg.solve(matrix * rows, B * rows)
+        return C @ (x + np.linalg.solve(matrix * rows, (B - matrix @ x) * rows)) + D
+
+    error = _Samples(problem).error_of(value) if B.shape[1] else 0.0
+    return StateSpaceData((F, B, C, D), from_full / scale[:, None], lost, error)
+
+
+class _Samples:
+    """The system's own response at z = 1 and near some of its modes."""
+
+    def __init__(self, problem: Problem) -> None:
+        poles, tol = all_poles(problem), problem.model.tol
+        modes = np.unique(poles.offsets[(poles.offsets != 0) & (poles.offsets.imag >= 0)])
+        modes = modes[np.argsort(np.abs(modes))] if len(modes) else np.array([0.5j])
+        modes = modes[
+            np.unique(np.geomspace(1, len(modes), _CHECKED_MODES).round().astype(int)) - 1
+        ]
+        beside = modes + _BESIDE * np.abs(modes) * np.exp(0.4j)
+        # Near the origin a chain of delays would drown everything else.
+        beside = np.where(np.abs(1 + beside) < 0.5, np.exp(2j) - 1, beside)
+        points = np.unique(1 + np.append(beside, [0] * bool(poles.offsets.all())))
+        equations = square_equations(problem)
+        limits = [limit_at(equations, complex(point), tol) for point in points]
+        regular = [not singular for _, _, singular in limits]
+        copies = np.stack([copies for copies, _, _ in limits], axis=1)[:, regular]
+        self.offsets, self.values = points[regular] - 1, copies[0]
+        self.doubts = shadows.spread(copies) * rounding_tol(tol) / SHADOW_LEVEL
+        # A model in powers of z holds z - 1 to rounding only.
+        slowest = np.abs(modes).min()
+        self.doubts += np.abs(self.values) * ROUNDING / (_BESIDE * slowest)
+
+    def error_of(self, value: Callable[[complex], Array]) -> float:
+        """The largest relative error of a function of z - 1."""
+        with np.errstate(all="ignore"):
+            try:
+                found = np.array([value(offset) for offset in self.offsets]).reshape(
+                    self.values.shape
+                )
+            except np.linalg.LinAlgError:
+                return np.inf
+            sizes = np.maximum(np.abs(self.values), _FAINT * largest(self.values, 0))
+            real = (np.abs(self.values) > self.doubts).any(axis=0)
+            errors = (np.abs(found - self.values) - self.doubts)[:, real] / sizes[:, real]
+        return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
 
 def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]:
     """Numerators and denominators in lowest terms, by output and input."""
-    realized, tol = real_realization(problem, "to_tf()"), problem.model.tol
-    pairs = [
-        [
-            _fraction(minimal(entry(realized.model, row, column), tol)[0], output / input, tol)
-            for column, input in enumerate(realized.inputs)
-        ]
-        for row, output in enumerate(realized.outputs)
+    require_real_system(problem, "to_tf()")
+    samples, poles = _Samples(problem), all_poles(problem)
+    entries = [
+        [_fraction(problem, samples, poles, i, j) for j in range(samples.values.shape[2])]
+        for i in range(samples.values.shape[1])
     ]
-    return [[n for n, _ in row] for row in pairs], [[d for _, d in row] for row in pairs]
 
-
-def _fraction(model: Explicit, scale: float, tol: float) -> tuple[Array, Array]:
-    if len(model.delta) == 0:
-        return scale * model.D[::-1, 0, 0], np.ones(1)
-    degree = np.flatnonzero(model.D[:, 0, 0]).max(initial=0)
-    model = Explicit(model.delta, model.B, model.C, model.D[: degree + 1])
-    poles, zeros = eigenvalues(model.delta, tol), invariant_zeros(model, tol)
-    zeros = np.where(np.abs(zeros) < _AT_ORIGIN, 0, zeros)
-    # Rounding can leave a delay in the minimal model, together with the zero that cancels it.
-    common = min((poles == 0).sum(), (zeros == 0).sum())
-    poles, zeros = (np.delete(r, np.flatnonzero(r == 0)[:common]) for r in (poles, zeros))
-    gain = _gain(model, poles, zeros)
-    return scale * gain * np.atleast_1d(np.poly(zeros)).real, np.atleast_1d(np.poly(poles)).real
-
-
-def _gain(model: Explicit, poles: Array, zeros: Array) -> float:
-    """Match the gain at points near and far. That they agree also proves the roots right."""
-    radii = np.array([max(1.3 * largest(poles - 1), 1e-3), 0.13, 0.71, 1.9])
-    points = (1 + np.outer(radii, np.exp([1.1j, 1.7j, 2.3j]))).ravel()
-    factors = np.log(points[:, None] - poles).sum(axis=1) - np.log(points[:, None] - zeros).sum(
-        axis=1
-    )
-    gains = np.array([value_at(model, point)[0, 0] for point in points]) * np.exp(factors)
-    agreeing = (np.abs(gains[:, None] - gains) <= 1e-6 * np.abs(gains)).sum(axis=0)
-    if agreeing.max() < 4:
-        raise DescriptorError(
-            "The roots of this transfer function are too sensitive for floating point. Use "
-            "to_ss(), or evaluate the system itself."
+    def value(offset: complex) -> Array:
+        return np.array(
+            [
+                [np.polyval(n, 1 + offset) / np.polyval(d, 1 + offset) for n, d in row]
+                for row in entries
+            ]
         )
-    return np.median(gains[agreeing == agreeing.max()].real)
+
+    error = samples.error_of(value)
+    # Rounding in a polynomial is erratic, so the few samples get a margin.
+    unstable = not len(poles.not_decaying()) and any(
+        largest(np.roots(d)) > 1 + ROUNDING for row in entries for _, d in row
+    )
+    if 3 * error > ACCURATE or unstable:
+        warn(
+            f"The polynomials from to_tf() differ from the system's own response by {error:.1g} of "
+            f"its size{', and are unstable' * unstable}. Coefficients cannot hold many poles close "
+            "together. Use to_ss(), or evaluate the system itself.",
+            AccuracyWarning,
+        )
+    return [[n for n, _ in row] for row in entries], [[d for _, d in row] for row in entries]
+
+
+def _fraction(
+    problem: Problem, samples: _Samples, poles: Spectrum, output: int, input: int
+) -> tuple[Array, Array]:
+    values, doubts, tol = (
+        samples.values[:, output, input],
+        samples.doubts[:, output, input],
+        problem.model.tol,
+    )
+    real = np.abs(values) > doubts
+    if not real.any():
+        return np.zeros(1), np.ones(1)
+    matrix = system_matrix(problem, np.array([output]), np.array([input]))
+    zeros = finite_roots(matrix, tol)
+    cancelled_poles, cancelled_zeros = poles.common(zeros)
+    poles = poles[np.delete(np.arange(len(poles)), cancelled_poles)]
+    zeros = zeros[np.delete(np.arange(len(zeros)), cancelled_zeros)]
+    best = int(np.argmax(np.abs(values) / (doubts + np.finfo(float).tiny) * real))
+    below, above = (np.log(samples.offsets[best] - X.offsets).sum() for X in (poles, zeros))
+    gain = (values[best] * np.exp(below - above)).real
+    top, bottom = (np.atleast_1d(np.poly(X.values)).real for X in (zeros, poles))
+    return gain * top, bottom

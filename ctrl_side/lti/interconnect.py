@@ -12,34 +12,33 @@ from scipy import sparse
 
 from ..data.coefficients import Coefficient
 from ..data.model import Model, Readout, constant_source
+from ..data.pencil import Pencil
 from ..data.signals import stacked
-from ..linalg.matrices import Array, Matrix, assemble, dense, identity, zeros
+from ..linalg.matrices import Array, Matrix, assemble, dense, zeros
 from ..structure.start_order import passive_unknowns
 
 
-def constant_readout(Cp: Matrix, Cv: Matrix, Du: Matrix) -> Readout:
-    parts = [Coefficient.of(name, X) for name, X in (("Cv", Cv), ("Du", Du))]
-    return Readout(
-        Cp.shape[0], Coefficient.of("Cp", Cp), *(None if c.is_zero else c for c in parts)
-    )
+def constant_readout(reading: Pencil, Du: Matrix) -> Readout:
+    """y = reading(z) x + Du u."""
+    Cp, Cv, Du = map(Coefficient.of, ("Cp", "Cv", "Du"), (reading.C, reading.B, Du))
+    later, direct = (None if c.is_zero else c for c in (Cv, Du))
+    return Readout(Cp.shape[0], Cp, later, direct, later and Coefficient.of("Cp", reading.steady))
 
 
 def with_gains(model: Model, left: Matrix | None, right: Matrix | None, added: Matrix = 0) -> Model:
     """left @ system @ right + added, with the unknowns as they are."""
     _, d, p = model.shape
     as_sparse = model.is_sparse
-    Cp, Cv, Du = model.readout.matrices(d, p, as_sparse)
+    reading, Du = model.readout.pencil(d, as_sparse), model.readout.matrices(d, p, as_sparse)[2]
     if left is not None:
         left = sparse.csr_array(left) if as_sparse else dense(left)
-        Cp, Cv, Du = left @ Cp, left @ Cv, left @ Du
+        reading, Du = reading.map(lambda matrix: left @ matrix), left @ Du
     if right is not None:
-        A, B, C, D = model.matrices()
+        pencil, D = model.matrices()
         right = sparse.csr_array(right) if as_sparse else dense(right)
-        model, Du = (
-            replace(model, source=constant_source(A, B, C, D @ right), mechanics=None),
-            Du @ right,
-        )
-    return replace(model, readout=constant_readout(Cp, Cv, dense(Du) + added))
+        model = replace(model, source=constant_source(pencil, D @ right), mechanics=None)
+        Du = Du @ right
+    return replace(model, readout=constant_readout(reading, dense(Du) + added))
 
 
 def wired(parts: Sequence[Model], wiring: Sequence[Array], outputs: Sequence[Array]) -> Model:
@@ -50,38 +49,43 @@ def wired(parts: Sequence[Model], wiring: Sequence[Array], outputs: Sequence[Arr
     """
     as_sparse = any(part.is_sparse for part in parts)
 
-    def diagonal(blocks: Sequence[Matrix]) -> Matrix:
-        matrix = sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
-        return sparse.csr_array(matrix) if as_sparse else matrix.toarray()
+    def kind(matrix: Matrix) -> Matrix:
+        return sparse.csr_array(matrix) if as_sparse else dense(matrix)
 
-    def kind(matrix: Array) -> Matrix:
-        return sparse.csr_array(matrix) if as_sparse else matrix
+    def diagonal(blocks: Sequence[Pencil]) -> Pencil:
+        rows = [[X if i == j else None for j in range(len(blocks))] for i, X in enumerate(blocks)]
+        return Pencil.block(rows, as_sparse)
 
-    own = [part.matrices() for part in parts]
-    reading = [part.readout.matrices(*part.shape[1:], part.is_sparse) for part in parts]
-    Cp, Cv, Du = (diagonal(blocks) for blocks in zip(*reading, strict=True))
-    size, count = Cp.shape[1], Du.shape[1]
-    w = assemble([[zeros(count, size, as_sparse), identity(count, as_sparse)]], as_sparse)
-    y_now, y_next = assemble([[Cp, Du]], as_sparse), assemble([[Cv, 0 * Du]], as_sparse)
-    on_w, on_y, on_u = map(kind, wiring)
-    joints = {2: 0 * (on_y @ y_next), 1: on_y @ y_next, 0: on_w @ w + on_y @ y_now}
-    matrices = []
-    for order, joint in joints.items():
-        inputs = [X[3] * (part.shift == order) for X, part in zip(own, parts, strict=True)]
-        plant = assemble([[diagonal([X[2 - order] for X in own]), diagonal(inputs)]], as_sparse)
-        matrices.append(assemble([[plant], [joint]], as_sparse))
-    D = assemble([[zeros(plant.shape[0], on_u.shape[1], as_sparse)], [on_u]], as_sparse)
+    def joined(*blocks: Pencil) -> Pencil:
+        return Pencil.block([blocks], as_sparse)
+
+    own = [(*part.matrices(), part.shift) for part in parts]
+    plant = joined(
+        diagonal([pencil for pencil, _, _ in own]),
+        diagonal([Pencil.power(D, shift) for _, D, shift in own]),
+    )
+    direct = [part.readout.matrices(*part.shape[1:], part.is_sparse)[2] for part in parts]
+    on_x = diagonal([part.readout.pencil(part.shape[1], part.is_sparse) for part in parts])
+    Du = diagonal([Pencil.power(matrix, 0) for matrix in direct]).C
+    count = Du.shape[1]
+
+    def reading(on_w: Array, on_y: Array) -> Pencil:
+        through = Pencil.power(kind(on_w) + kind(on_y) @ Du, 0)
+        return joined(on_x.map(lambda matrix: kind(on_y) @ matrix), through)
+
+    on_u = kind(wiring[2])
+    pencil = Pencil.block([[plant], [reading(*wiring[:2])]], as_sparse)
+    D = assemble([[zeros(plant.A.shape[0], on_u.shape[1], as_sparse)], [on_u]], as_sparse)
     if as_sparse:
-        for matrix in matrices:
+        for matrix in pencil:
             matrix.eliminate_zeros()
 
-    from_w, from_y = map(kind, outputs)
-    nothing = np.zeros((from_y.shape[0], on_u.shape[1]))
+    nothing = np.zeros((len(outputs[1]), on_u.shape[1]))
     forced = next((part for part in parts if part.f is not None), parts[0])
     return Model(
-        constant_source(*matrices, D),
+        constant_source(pencil, D),
         stacked(*((part.f, part.shape[0]) for part in parts), (None, on_u.shape[0])),
-        constant_readout(from_w @ w + from_y @ y_now, from_y @ y_next, nothing),
+        constant_readout(reading(*outputs), nothing),
         next((part.dt for part in parts if part.dt is not True), True),
         forced.n0,
         shift=0,

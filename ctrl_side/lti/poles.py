@@ -4,22 +4,33 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from ..data.equations import SparseEquations
-from ..errors import DescriptorError
+from ..errors import DescriptorError, RankWarning, warn
 from ..linalg.matrices import Array, largest, probe
+from ..linalg.thresholds import SAFELY_NONZERO
 from ..structure.analysis import DENSE_WORK
 from ..structure.problem import Problem
-from .modes import eigenvalues
-from .realization import realization, regular_plan
-from .transfer import SparsePencil
+from .equations import regular_plan, shadowed_pencil
+from .roots import finite_roots
+from .sparse_pencil import SparsePencil
+from .spectrum import Spectrum
 
 _SPARE = 6  # more than asked for, so that both poles of a tie are found
-_BACKWARD_ERROR = 1e-8
+_STEPS_ASIDE = (0.0, 1e-5, 1e-3)  # of the typical |z - 1|, if `near` is itself a pole
 
 
-def all_poles(problem: Problem) -> Array:
-    regular_plan(problem, "poles()", for_all_inputs=False)
-    tol = problem.model.tol
-    return problem.cached("poles", lambda: eigenvalues(realization(problem).model.delta, tol))
+def all_poles(problem: Problem) -> Spectrum:
+    """The outputs play no part, and may be time-varying."""
+    plan, tol = problem.plan(), problem.model.tol
+    problem.require_unique(plan)
+    poles = problem.cached("poles", lambda: finite_roots(shadowed_pencil(problem)[0], tol))
+    if len(poles) != plan.degrees_of_freedom:
+        warn(
+            f"The number of finite poles is a close call: it is {len(poles)} or "
+            f"{plan.degrees_of_freedom}, since some are too large to tell from infinity. Pass a "
+            "larger tol if the smallest terms are noise in the data, and a smaller one if not.",
+            RankWarning,
+        )
+    return poles
 
 
 def nearest_poles(problem: Problem, count: int, near: complex) -> Array:
@@ -29,25 +40,27 @@ def nearest_poles(problem: Problem, count: int, near: complex) -> Array:
         raise DescriptorError(f"k is {count}; expected at most {total}, the number of poles.")
     large = plan.recurrence.solve is not None and source.shape[1] > DENSE_WORK
     if large and isinstance(source, SparseEquations) and 2 * (count + _SPARE) < total:
-        poles = _by_shift_and_invert(SparsePencil(source, plan), count, near)
-    else:
-        poles = all_poles(problem)
-    return poles[np.argsort(np.abs(poles - near), kind="stable")[:count]]
+        poles = _by_shift_and_invert(SparsePencil(source, plan, problem.model.tol), count, near)
+        return poles[np.argsort(np.abs(poles - near), kind="stable")]
+    every = all_poles(problem)
+    nearest = every[np.argsort(np.abs(every.values - near), kind="stable")[:count]]
+    nearest.warn_if_inaccurate("pole")
+    return nearest.values
 
 
 def _by_shift_and_invert(pencil: SparsePencil, count: int, near: complex) -> Array:
     """Arnoldi on (x, (z - 1) x / rate). Infinite eigenvalues map to zero, and so come last."""
-    steady, slope, A = pencil.by_power
+    steady, slope, A = pencil.pencil.steady, pencil.pencil.rate, pencil.pencil.A
     size = A.shape[0]
-    typical = np.sqrt(np.median(largest(steady, 1))) or 1e-4
-    for offset in (0.0, 1e-5, 1e-3):
+    typical = np.sqrt(np.median(largest(steady, 1))) or np.sqrt(SAFELY_NONZERO)
+    for offset in _STEPS_ASIDE:
         centre = near + offset * typical
         if lu := pencil.factors(centre):
             break
     else:
         raise DescriptorError(f"near = {near:g} is a pole of high order. Choose a point beside it.")
     shift = centre - 1 if centre.imag else centre.real - 1
-    rate = max(abs(shift), np.sqrt(lu.smallest_singular_value()))
+    rate = max(abs(shift), np.sqrt(lu.smallest_singular_value))
 
     def inverted(vector: Array) -> Array:
         top, bottom = vector[:size], vector[size:]
@@ -67,7 +80,7 @@ def _by_shift_and_invert(pencil: SparsePencil, count: int, near: complex) -> Arr
     for pole, x in zip(poles[chosen], vectors[:size, chosen].T, strict=True):
         step = pole - 1
         leftover = steady @ x + step * (slope @ x) + step**2 * (A @ x)
-        if not largest(leftover) <= _BACKWARD_ERROR * largest(x):
+        if not largest(leftover) <= SAFELY_NONZERO * largest(x):
             raise _not_found(count, near)
     return poles[chosen]
 

@@ -1,137 +1,111 @@
-"""An explicit model of a constant, uniquely solvable system, from its reduction.
+"""An explicit model of a constant, uniquely solvable system.
 
-The state is a = A1 x(n), its increment w = A1 (x(n+1) - x(n)), and c = B2 x(n). Inputs that
-enter shifted are absorbed into the state. What cannot be is a polynomial in z on the output.
+Inputs that enter shifted are absorbed into the state. What cannot be is left out of the outputs,
+so those are right only if they are causal.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import NoSolutionError, equations_named
-from ..linalg.matrices import EPSILON, Array, largest
-from ..linalg.rank import ROUNDING, without_noise
-from ..linalg.scaling import reciprocal_power_of_two
-from ..structure.analysis import input_matrix
-from ..structure.plan import Plan
+from ..errors import DescriptorError
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.matrices import Array
+from ..linalg.rank import Judge
 from ..structure.problem import Problem
-from ..structure.rows import stack
-from ..structure.solvability import equations_binding_inputs
+from .companion import evening_rows, first_order
+from .equations import Shadowed, framed_equations
+from .polynomial import Pass, flipped
 
 
-@dataclass(frozen=True)
-class Explicit:
-    """ξ(n+1) = ξ + delta ξ + B u(n), and y(n) = C ξ + Σ_k D[k] u(n+k)."""
+class Explicit(NamedTuple):
+    """ξ(n+1) = ξ + delta ξ + B u, and y = C ξ + D u. All are shadowed."""
 
     delta: Array
     B: Array
     C: Array
     D: Array
 
+    @property
+    def order(self) -> int:
+        return self.delta.shape[1]
+
+    def dual(self) -> "Explicit":
+        return Explicit(self.delta.mT, self.C.mT, self.B.mT, self.D.mT)
+
 
 @dataclass(frozen=True)
 class Realization:
-    """`model` is equilibrated: its u times `inputs` and its y times `outputs` are the user's."""
+    """ξ(n) = from_start @ (x(n), x(n+1) - x(n)) - Σ_k from_inputs[k] u(n+k), in user's units."""
 
     model: Explicit
-    inputs: Array
-    outputs: Array
-    from_start: Array  # ξ(n) = from_start @ (x(n), x(n+1)) - Σ_k from_inputs[k] u(n+k),
-    from_inputs: Array  # with x and u in the user's units
-
-
-def regular_plan(problem: Problem, purpose: str, for_all_inputs: bool = True) -> Plan:
-    """The plan of a constant system that has one solution for each start."""
-    problem.model.require_constant(purpose)
-    plan = problem.plan()
-    problem.require_unique(plan)
-    if for_all_inputs and plan.conditions:
-        binding = equations_binding_inputs(plan, input_matrix(problem, plan), problem.model.tol)
-        if binding is not None:
-            raise NoSolutionError(
-                f"{purpose} needs a solution for every input, but the inputs are restricted by "
-                f"{equations_named(binding)}."
-            )
-    return plan
-
-
-def square_equations(problem: Problem) -> tuple[Array, Array, Array, Array, tuple[int, int]]:
-    """Reduced, equilibrated A, B, C; the coefficient of each u(n+k) on the right; (r2, r1)."""
-    outcome = problem.reduction("steps", False)
-    blocks, D = outcome.reduced.blocks, outcome.window.scaled.D[0]
-    rows = stack(*blocks.all[:3])
-    driving = without_noise(-rows.operators[0].transpose(1, 0, 2) @ D, 1.0)
-    driving = np.concatenate([np.zeros((problem.model.shift, *driving.shape[1:])), driving])
-    return rows["A"][0], rows["B"][0], rows["C"][0], driving, blocks.sizes()[:2]
+    from_start: Array
+    from_inputs: Array
 
 
 def realization(problem: Problem) -> Realization:
-    return problem.cached("realization", lambda: _realize(problem))
-
-
-def _realize(problem: Problem) -> Realization:
-    model, scaling = problem.model, problem.window().scaling
-    A, B, C, driving, (r2, r1) = square_equations(problem)
-    _, d, p = model.shape
-    size, top = 2 * r2 + r1, r2 + r1
-    steady = without_noise(A + B + C, np.abs(A) + np.abs(B) + np.abs(C), 2 * EPSILON)
-    rate = without_noise(2 * A + B, np.abs(B), 2 * EPSILON)
-    leading = np.vstack([A[:r2], B[r2:top], C[top:]])
-    inverse = np.linalg.inv(leading)
-    inverse = without_noise(inverse, largest(inverse, 0), ROUNDING / 10)
-
-    # Each quantity is a matrix on (a, c, w, u(n), u(n+1), ...).
-    shifts = len(driving) + 1
-    g = np.hstack([np.zeros((d, size)), *driving, np.zeros((d, p))])
-    later_g = np.hstack([np.zeros((d, size + p)), *driving])
-    unit = np.eye(size, g.shape[1])
-    x = inverse @ np.vstack([unit[:top], g[top:]])
-    change_c = g[r2:top] - steady[r2:top] @ x
-    change_x = inverse @ np.vstack([unit[top:], change_c, (later_g - g)[top:]])
-    change_w = g[:r2] - rate[:r2] @ change_x - steady[:r2] @ x
-    change = np.vstack([unit[top:], change_c, change_w])
-
-    Cp, Cv, Du = model.readout.matrices(d, p)
-    Cp, Cv, Du = Cp * scaling.columns, Cv * scaling.columns, Du * scaling.inputs
-    outputs = 1 / reciprocal_power_of_two(largest(np.hstack([Cp, Cv, Du]), 1))
-    Cp, Cv, Du = (matrix / outputs[:, None] for matrix in (Cp, Cv, Du))
-    y = (Cp + Cv) @ x + Cv @ change_x
-
-    def by_shift(matrix: Array) -> Array:
-        return matrix[:, size:].reshape(len(matrix), shifts, p).transpose(1, 0, 2).copy()
-
-    delta, on_state, on_change, feedthrough = (
-        change[:, :size],
-        y[:, :size],
-        by_shift(change),
-        by_shift(y),
-    )
-    feedthrough = feedthrough.astype(np.result_type(feedthrough, Du))
-    for shift in range(shifts - 1, 0, -1):
-        on_change[shift - 1] += on_change[shift] + delta @ on_change[shift]
-        feedthrough[shift - 1] += on_state @ on_change[shift]
-    scale = np.max([largest(on_change), largest(feedthrough), 1.0])
-    feedthrough = without_noise(feedthrough, scale)
-    feedthrough[0] += Du
-    explicit = Explicit(
-        without_noise(delta, 1.0, 4 * EPSILON),
-        without_noise(on_change[0], scale),
-        without_noise(on_state, 1.0, 2 * EPSILON),
-        feedthrough[: 1 + output_lookahead(problem)],
-    )
-    from_start = np.block([[leading[:top], np.zeros((top, d))], [-A[:r2], A[:r2]]])
-    from_start = from_start / np.tile(scaling.columns, 2)
-    return Realization(
-        explicit, scaling.inputs, outputs, from_start, on_change[1:] / scaling.inputs
+    return problem.cached(
+        "realization", lambda: realize(framed_equations(problem), problem.model.tol)
     )
 
 
-def output_lookahead(problem: Problem) -> int:
-    """The least k for which y(n) needs u only up to n+k, in a constant system."""
-    model, plan = problem.model, problem.plan()
-    _, d, p = model.shape
-    if p == 0:
-        return 0
-    Cp, Cv, _ = model.readout.matrices(d, p, model.is_sparse)
-    channels = plan.input_channels(input_matrix(problem, plan))
-    return max(plan.recurrence.readout_lead(channels, Cp, Cv, model.tol) + model.shift, 0)
+def realize(equations: Shadowed, tol: float) -> Realization:
+    centre, p = equations.pencil.centre, equations.D.shape[2]
+    top_first, degrees, right = _row_reduced(equations, Judge(tol))
+    x, x_rate, state_rate = first_order(top_first, degrees, right)
+    on_x, on_rate, _ = equations.reading.series.swapaxes(0, 1)
+    y = shadows.product(np.concatenate([on_x, on_rate], 2), np.concatenate([x, x_rate], 1))
+    size, powers = state_rate.shape[1], right.shape[1] + 1
+    matrix, C = state_rate[..., :size], y[..., :size]
+    into, through = (np.split(X[..., size:], powers, axis=2) for X in (state_rate, y))
+    for power in range(powers - 1, 0, -1):
+        into[power - 1] = shadows.total(into[power - 1], shadows.product(matrix, into[power]))
+    D = shadows.total(through[0] + equations.Du, shadows.product(C, into[1]))
+    delta = matrix if centre else shadows.total(matrix, -shadows.exact(np.eye(size)))
+
+    moving, second = (
+        top_first[0, 0, rows] @ equations.from_user for rows in (degrees > 0, degrees == 2)
+    )
+    from_start = np.block([[moving, 0 * moving], [(1 - centre) * second, second]])
+    from_inputs = np.zeros((powers - 1, size, p), delta.dtype)
+    for power, matrix in enumerate(into[1:]):
+        weights = np.polynomial.polynomial.polypow([-centre, 1], power)
+        from_inputs = (
+            from_inputs + np.pad(weights, (0, powers - 2 - power))[:, None, None] * matrix[0]
+        )
+    return Realization(Explicit(delta, into[0], C, D), from_start, from_inputs)
+
+
+def _row_reduced(equations: Shadowed, judge: Judge) -> tuple[Array, Array, Array]:
+    """Rows with independent leading terms, `flipped`; their degrees; and their right side."""
+    pencil = equations.pencil
+    degrees = pencil.degrees
+    top_first, right = flipped(pencil.series, degrees), equations.driving(pencil.centre)
+    while not (found := eliminate_one(top_first[:, 0], judge, degrees)).rows.all():
+        step = Pass(np.flatnonzero(~found.rows[0]), found.vanishing())
+        top_first, right = step.applied(top_first), _combined(right, step, degrees)
+        degrees = degrees - ~found.rows[0]
+        kept = degrees >= 0  # the others were redundant
+        top_first, right, degrees = top_first[:, :, kept], right[:, :, kept], degrees[kept]
+    if len(degrees) != pencil.shape[1]:
+        raise DescriptorError(
+            "This system is too near to one that is not uniquely solvable. Look at "
+            "analyze().rank_margin, or pass another tol."
+        )
+    step = Pass(np.arange(len(degrees)), evening_rows(top_first[0, 0], degrees)[None])
+    return shadows.product(step.weights[None], top_first), degrees, _combined(right, step, degrees)
+
+
+def _combined(right: Array, step: Pass, degrees: Array) -> Array:
+    """The same combinations of right sides, each raised to the degree of the row that it joins."""
+    gaps, powers = degrees[step.rows, None] - degrees, right.shape[1]
+    result = np.pad(
+        right.astype(np.result_type(right, step.weights)), ((0, 0), (0, 2), (0, 0), (0, 0))
+    )
+    result[:, :, step.rows] = 0
+    for gap in range(3):
+        weights = (step.weights * (gaps == gap))[:, None]
+        result[:, gap : gap + powers, step.rows] += shadows.product(weights, right)
+    return result[:, : np.flatnonzero(result[0].any(axis=(1, 2))).max(initial=0) + 1]

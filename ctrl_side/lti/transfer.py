@@ -1,112 +1,155 @@
 """The transfer function at given points, by solving the second-order equations directly."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..data.equations import SparseEquations
-from ..errors import warn
-from ..linalg.matrices import EPSILON, Array, Matrix, dense, largest, probe, rescaled
-from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.sparse_lu import SparseLU, factorize
+from ..errors import AccuracyWarning, DescriptorError, warn
+from ..linalg import shadows
+from ..linalg.matrices import Array, dense, largest, probe
+from ..linalg.rank import Judge, rounding_tol
+from ..linalg.thresholds import EPSILON, SENSITIVE, SHADOW_LEVEL
+from ..structure.analysis import DENSE_WORK
 from ..structure.plan import Plan
 from ..structure.problem import Problem
-from .explicit import entry, minimal, value_at
-from .realization import realization, regular_plan, square_equations
+from .equations import Shadowed, evened_rows, regular_plan, shadowed_equations
+from .poles import all_poles
+from .polynomial import divided
+from .sparse_pencil import SparsePencil
 
-_SINGULAR_GROWTH = 1 / (16 * EPSILON)
-_AT_POLE = 1e-7  # a double pole is only known to the square root of rounding
 _VALUES_AT_ONCE = 2**21
-
-
-class SparsePencil:
-    """z²A + zB + C in powers of z - 1, equilibrated. Factored gains add unknowns after x."""
-
-    def __init__(self, source: SparseEquations, plan: Plan) -> None:
-        equations, self.units = source.bordered(), plan.recurrence.units
-        rows = reciprocal_power_of_two(largest(rescaled(equations.sizes(), 1.0, self.units), 1))
-        A, B, C = (rescaled(X, rows, self.units) for X in (equations.A, equations.B, equations.C))
-        self.by_power, self.D = (A + B + C, 2 * A + B, A), rescaled(equations.D, rows, 1.0)
-
-    def at(self, point: complex) -> Matrix:
-        step = point - 1 if point.imag else point.real - 1
-        return self.by_power[0] + step * self.by_power[1] + step**2 * self.by_power[2]
-
-    def factors(self, point: complex) -> SparseLU | None:
-        """None at a pole."""
-        lu = factorize(self.at(point))
-        return lu if lu and lu.smallest_singular_value() > 1 / _SINGULAR_GROWTH else None
+AT_POLE = complex(np.inf, np.nan)
 
 
 def transfer(problem: Problem, points: Array, warn_infinite: bool) -> Array:
     """The values as (output, input, point). At a pole they are inf + nan j."""
     plan, model = regular_plan(problem, "The transfer function"), problem.model
     _, d, p = model.shape
-    Cp, Cv, Du = model.readout.matrices(d, p, model.is_sparse)
-    Du = dense(Du)
     values = np.empty((model.readout.size, p, len(points)), complex)
     if p == 0:
         return values
-    solve = _sparse_states if plan.recurrence.solve else _dense_states
-    chunk = max(_VALUES_AT_ONCE // (d * (p if plan.recurrence.solve else d + p)), 1)
-    for begin in range(0, len(points), chunk):
-        part = points[begin : begin + chunk]
-        for index, (point, x) in enumerate(zip(part, solve(problem, plan, part), strict=True)):
-            if x is None:
-                values[..., begin + index] = _at_singular_point(problem, point)
-            else:
-                values[..., begin + index] = Cp @ x + point * (Cv @ x) + Du
+    # Where it can be had, one decision on delays and rigid bodies serves the poles and the gains.
+    special = ((points == 0) | (points == 1)) & (plan.recurrence.solve is None or d <= DENSE_WORK)
+    ordinary, chunk = np.flatnonzero(~special), max(_VALUES_AT_ONCE // (d * (d + p)), 1)
+    if plan.recurrence.solve is not None:
+        values[..., ordinary] = _by_sparse_solves(problem, plan, points[ordinary])
+    else:
+        for begin in range(0, len(ordinary), chunk):
+            part = ordinary[begin : begin + chunk]
+            values[..., part] = _by_dense_solves(problem, points[part])
+    for index in np.flatnonzero(special | np.isnan(values).any(axis=(0, 1))):
+        values[..., index] = _checked_limit(problem, complex(points[index]))
     if warn_infinite and np.isinf(values).any():
         warn("The transfer function was evaluated at a pole.", RuntimeWarning)
     return values
 
 
-def _sparse_states(problem: Problem, plan: Plan, points: Array) -> list[Array | None]:
+def _by_sparse_solves(problem: Problem, plan: Plan, points: Array) -> Array:
+    """NaN at a pole."""
     model = problem.model
     assert isinstance(model.source, SparseEquations)
-    pencil, states = SparsePencil(model.source, plan), list[Array | None]()
-    for point in points:
-        lu = pencil.factors(point)
-        x = None if lu is None else lu.solve(-pencil.D.toarray()) * pencil.units[:, None]
-        states.append(None if x is None else x[: model.shape[1]] * point**model.shift)
-    return states
-
-
-def _dense_states(problem: Problem, plan: Plan, points: Array) -> list[Array | None]:
-    model, window = problem.model, problem.window()
-    m, d, _ = model.shape
-    if m == d:
-        A, B, C, D = (stack[0] for stack in window.scaled.stacks)
-        driving = np.concatenate([np.zeros((model.shift, *D.shape)), -D[None]])
-    else:
-        A, B, C, driving, _ = square_equations(problem)
-    step = (points - 1)[:, None, None]
-    pencil = A + B + C + step * (2 * A + B) + step**2 * A
-    # Far from 1 the plain powers are the accurate ones, and at 0 they are exact.
-    far = np.abs(points - 1) > 0.5
-    z = points[far, None, None]
-    pencil[far] = C + z * B + z**2 * A
-    right = np.polynomial.polynomial.polyval(points, driving).transpose(2, 0, 1)
-    right = np.concatenate([right, np.broadcast_to(probe(d, 1), (len(points), d, 1))], axis=2)
-    regular = np.linalg.slogdet(pencil)[0] != 0
-    x = np.zeros(right.shape, complex)
-    x[regular] = np.linalg.solve(pencil[regular], right[regular])
-    regular &= (largest(x[..., -1], 1) < _SINGULAR_GROWTH) | (np.abs(points) > 1e3)
-    x = x[..., :-1] * window.scaling.columns[:, None] / window.scaling.inputs
-    return [state if usable else None for state, usable in zip(x, regular, strict=True)]
-
-
-def _at_singular_point(problem: Problem, point: complex) -> Array:
-    """A pole of the system may be absent from some entries, and delays mostly are."""
-    model, realized = problem.model, realization(problem)
-    values = np.empty((model.readout.size, model.shape[2]), complex)
-    real = not any(np.iscomplexobj(matrix) for matrix in vars(realized.model).values())
-    for row, column in np.ndindex(values.shape):
-        part = entry(realized.model, row, column)
-        part = minimal(part, model.tol)[0] if real else part
-        shifted = part.delta - (point - 1) * np.eye(len(part.delta))
-        near = np.abs(np.linalg.eigvals(shifted)).min(initial=np.inf) < _AT_POLE
-        if near or (len(shifted) and np.linalg.cond(shifted) > _SINGULAR_GROWTH):
-            values[row, column] = complex(np.inf, np.nan)
-        else:
-            scale = realized.outputs[row] / realized.inputs[column]
-            values[row, column] = value_at(part, point)[0, 0] * scale
+    _, d, p = model.shape
+    pencil, reading = SparsePencil(model.source, plan, model.tol), model.readout.pencil(d, True)
+    Du, right = dense(model.readout.matrices(d, p, True)[2]), -pencil.D.toarray()
+    values = np.full((*Du.shape, len(points)), np.nan, complex)
+    for index, point in enumerate(points):
+        if (lu := pencil.factors(point)) is not None:
+            x = lu.solve(right)
+            x = x + lu.solve(right - pencil.pencil.at(point) @ x)
+            x = (x * pencil.units[:, None])[:d] * point**model.shift
+            values[..., index] = reading.at(point) @ x + Du
     return values
+
+
+def _by_dense_solves(problem: Problem, points: Array) -> Array:
+    """NaN where the matrix is so near to singular that ranks must decide."""
+    equations = square_equations(problem)
+    near = np.abs(points - 1) < np.abs(points)
+    t = np.where(near, points - 1, points)[:, None, None]
+
+    def at_points(plain: Array, increments: Array, t: Array) -> Array:
+        low, middle, top = np.stack([plain, increments], axis=1)[:, near.astype(int)]
+        return low + t * (middle + t * top)
+
+    pencil, reading = equations.pencil, equations.reading
+    matrices = at_points(pencil.plain[0], pencil.increments[0], t)
+    errors = at_points(shadows.spread(pencil.plain), shadows.spread(pencil.increments), np.abs(t))
+    rows = evened_rows(matrices)
+    matrices, errors = matrices * rows, errors * rows
+    right = -equations.D[0] * points[:, None, None] ** equations.shift * rows
+    right = np.concatenate([right, np.broadcast_to(probe(*rows.shape[1:]), rows.shape)], axis=2)
+    try:
+        inverses = np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        regular, inverses = np.linalg.slogdet(matrices)[0] != 0, np.full_like(matrices, np.nan)
+        inverses[regular] = np.linalg.inv(matrices[regular])
+    with np.errstate(all="ignore"):
+        x = inverses @ right
+        x += inverses @ (right - matrices @ x)
+        doubts = largest(errors @ np.abs(x[..., -1:]), (1, 2)) / SHADOW_LEVEL
+    x[~(doubts * rounding_tol(problem.model.tol) < 0.01)] = np.nan
+    values = at_points(reading.plain[0], reading.increments[0], t) @ x[..., :-1] + equations.Du[0]
+    return values.transpose(1, 2, 0)
+
+
+def square_equations(problem: Problem) -> Shadowed:
+    """Without redundant equations. Those kept have the same solution at all but a few points."""
+
+    def independent() -> Shadowed:
+        rows = equations.pencil.independent_part(problem.model.tol)[0].rows[0]
+        pencil = equations.pencil.map(lambda series: series[:, :, rows])
+        return replace(equations, pencil=pencil, D=equations.D[:, rows])
+
+    equations = shadowed_equations(problem)
+    m, d = equations.pencil.shape
+    return equations if m == d else problem.cached("square equations", independent)
+
+
+def _checked_limit(problem: Problem, point: complex) -> Array:
+    tol = problem.model.tol
+    copies, infinite, singular = limit_at(square_equations(problem), point, tol)
+    if singular and point == 1:
+        all_poles(problem).warn_if_stability_is_unclear()
+    real = shadows.significant(copies, rounding_tol(tol)) & ~infinite
+    errors = shadows.spread(copies)[real] / np.abs(copies[0, real]) * EPSILON / SHADOW_LEVEL
+    if errors.max(initial=0) > SENSITIVE:
+        warn(
+            f"The value at z = {point if point.imag else point.real:.6g} is uncertain by "
+            f"{errors.max():.1g} of itself, because rounding the data changes it that much.",
+            AccuracyWarning,
+        )
+    return np.where(infinite, AT_POLE, copies[0])
+
+
+def limit_at(equations: Shadowed, point: complex, tol: float) -> tuple[Array, Array, bool]:
+    """The shadowed value, the entries that have a pole there, and whether the system has one.
+
+    A pole of the system may be absent from some entries, and delays mostly are. So the solution
+    is expanded in powers of z - point, from the most negative one on.
+    """
+    judge, pencil = Judge.of_rounding(tol), equations.pencil
+    division = divided(pencil.about(point), pencil.degrees, judge)
+    if division is None:
+        raise DescriptorError(
+            f"The equations are singular to rounding all round z = {point:.6g}, so the transfer "
+            "function cannot be found there."
+        )
+    depth = len(division.passes)
+    right = np.pad(equations.driving(point), ((0, 0), (depth, 0), (0, 0), (0, 0)))
+    for step in division.passes:
+        right = step.applied(right)
+    series, reading = division.series, equations.reading.about(point)
+    rows = evened_rows(series[0, 0])
+    later, seen = (
+        np.concatenate([X[:, k], X[:, k + 1]], 2) for X, k in ((series, 1), (reading, 0))
+    )
+    x = np.zeros((len(series), later.shape[2], right.shape[3]))  # the last two coefficients
+    infinite = np.zeros(equations.Du.shape[1:], bool)
+    for power in range(depth + 1):
+        known = shadows.total(right[:, power], -shadows.product(later, x))
+        x = np.concatenate([shadows.solve(series[:, 0] * rows, known * rows), x[:, : len(rows)]], 1)
+        y = shadows.product(seen, x)
+        if power < depth:
+            infinite |= shadows.significant(y, judge.tol)
+    return y + equations.Du, infinite, depth > 0

@@ -21,8 +21,9 @@ from ..errors import (
     listing,
 )
 from ..linalg.matrices import Array, Matrix, apply, apply_shifted, assemble, held, largest
-from ..structure.plan import NEVER, Plan
+from ..structure.plan import Plan
 from ..structure.problem import Problem
+from ..structure.recurrence import NEVER
 from ..structure.solvability import first_violation
 from .request import Request
 
@@ -152,7 +153,7 @@ class Forcing:
         request, model = self.request, self.model
         if not self.recurrence.constant:
             # Holding is exact for equations that never change.
-            needed = self._needed(slice(0, getattr(model.source, "varying_rows", model.shape[0])))
+            needed = self._needed(slice(0, model.source.varying_rows))
             if needed > len(self.D):
                 model.source.window(request.first, needed)
         if request.endless:

@@ -7,7 +7,8 @@ import numpy as np
 from ..data.mechanics import Mechanics
 from ..errors import equations_named, warn
 from ..linalg.matrices import Array, Matrix, apply, largest, rescaled
-from ..linalg.rank import CANCELLED, ROUNDING, clean_product, main_entries, without_noise
+from ..linalg.rank import cancelled, clean_product, main_entries
+from ..linalg.thresholds import CANCELLED, ROUNDING
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing, read_held
 from .ordered import Conditions, fill_in_order
@@ -86,7 +87,7 @@ class Instant:
         H1, H2 = (clean_product(rows, self.mechanics.at(self.step + k)[2]) for k in (1, 2))
         matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
         right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
-        right = without_noise(right, terms, 10 * ROUNDING)
+        right = cancelled(right, terms, 10 * ROUNDING)
         conditions = Conditions.equilibrated(matrix, right, np.abs(right), self.units)
         values, failed = fill_in_order(conditions, given, [], self.tol, project)
         # The slope of the gap comes from three samples, so it is only as good as their curvature.
@@ -123,8 +124,9 @@ class Instant:
             H = clean_product(rows, self.mechanics.at(self.step + later)[2])
             load, sizes = self.load(later)
             moved = position + later * self.mechanics.dt * velocity
-            gaps.append(rows @ load - H @ moved)
-            terms = terms + abs(rows) @ sizes + abs(H) @ np.abs(moved)
+            own = abs(rows) @ sizes + abs(H) @ np.abs(moved)
+            gaps.append(cancelled(rows @ load - H @ moved, own))
+            terms = terms + own
         return gaps, terms
 
     def _equations(self, rows: Matrix, chosen: Array) -> Array:

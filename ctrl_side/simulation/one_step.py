@@ -107,12 +107,14 @@ class OneStep:
     def _stepped(self, pair: Array, offset: int, g: Array, count: int) -> Array:
         recurrence, y = self.recurrence, list(pair)
         for k in range(count):
-            phi0, phi1, *gamma = (
+            phi0, drift, *gamma = (
                 X if X.ndim == 2 else X[min(offset + k, len(X) - 1)]
-                for X in (recurrence.phi0, recurrence.phi1, *recurrence.gamma)
+                for X in (recurrence.phi0, recurrence.drift, *recurrence.gamma)
             )
-            right = phi0 @ y[-2] + phi1 @ y[-1] + sum(P @ g[:, k + j] for j, P in enumerate(gamma))
-            y.append(right if recurrence.solve is None else recurrence.solve(right[:, None])[:, 0])
+            right = drift @ y[-1] - phi0 @ (y[-1] - y[-2])
+            right = right + sum(P @ g[:, k + j] for j, P in enumerate(gamma))
+            solve = recurrence.solve
+            y.append(y[-1] + (right if solve is None else solve(right[:, None])[:, 0]))
         return np.array(y)
 
     def _pairs(self, problem: Problem, request: Request) -> list[Array]:

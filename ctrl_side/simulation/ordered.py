@@ -7,8 +7,9 @@ import numpy as np
 
 from ..linalg.matrices import Array, Matrix, largest, rescaled
 from ..linalg.nearest import nearest_solver
-from ..linalg.rank import ROUNDING, violated, without_noise
+from ..linalg.rank import cancelled, violated
 from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import ROUNDING
 
 Target = Callable[[Array, Array], Array] | Array | None
 """What a group should be near: zero, an array, or a function of (values so far, traces)."""
@@ -57,7 +58,7 @@ def fill_in_order(
         solver.reset(conditions.right[:, traces], known, free | project)
         if project:
             solver.settle(np.flatnonzero(~free), known[~free])
-            solver.values = without_noise(solver.values, np.abs(known), 10 * ROUNDING)
+            solver.values = cancelled(solver.values, np.abs(known), 10 * ROUNDING)
         for group, target in order:
             if callable(target):
                 goal = target(solver.values * units, traces)

@@ -1,8 +1,7 @@
 """Cut N steps into about √N pieces, and advance all pieces together by matrix products.
 
 A first pass finds what the forcing adds over each piece. A power of the transition matrix then
-carries the state from seam to seam, and a second pass fills the pieces in. The state is y(n)
-with the increment y(n+1) - y(n), which keeps velocities accurate when poles cluster near 1.
+carries the state from seam to seam, and a second pass fills the pieces in.
 """
 
 from dataclasses import dataclass
@@ -11,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from ..linalg.matrices import Array
-from ..structure.plan import Recurrence
-
-_SEAM_ERROR = 1e-11
+from ..linalg.thresholds import DEFAULT_TOL
+from ..structure.recurrence import Recurrence
+from .transition import increments_of, memory_of, transition_rows
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ def advance_in_pieces(
         forced = transition.pulses @ by_step.reshape(length * channels, traces * pieces)
 
     seams = np.empty((pieces + 1, 2 * size, traces), dtype)
-    seams[0] = np.vstack([pair[..., 0], pair[..., 1] - transition.memory * pair[..., 0]])
+    seams[0] = increments_of(pair, transition.memory[:, 0])
     seams[1:] = forced.reshape(2 * size, traces, pieces).transpose(2, 0, 1)
     for earlier, later in pairwise(seams):
         later += transition.power @ earlier
@@ -64,7 +63,7 @@ def advance_in_pieces(
     units = np.tile(recurrence.units, 2)[:, None, None]
     mismatch = (np.abs(ends.reshape(2 * size, traces, pieces) - seams[..., 1:]) / units).max(axis=0)
     reached = np.maximum.accumulate((np.abs(seams) / units).max(axis=0), axis=1)[:, 1:]
-    if not (np.isfinite(reached).all() and (mismatch <= _SEAM_ERROR * reached).all()):
+    if not (np.isfinite(reached).all() and (mismatch <= DEFAULT_TOL * reached).all()):
         return None
     for entry in y:  # into time order, in place: fresh memory costs more than the copying
         entry.ravel()[:] = entry.T.flatten()
@@ -103,12 +102,9 @@ def _transition(
     key = ("transition", doublings)
     if key in recurrence.cache:
         return recurrence.cache[key]
-    phi0, phi1, size = recurrence.phi0[0], recurrence.phi1[0], recurrence.size
-    memory = 1.0 * (np.abs(np.diag(phi1)) > 0.5)
-    on_increment = phi1 - np.diag(memory)
-    matrix = np.block(
-        [[np.diag(memory), np.eye(size)], [phi0 + on_increment * memory, on_increment]]
-    )
+    memory, size = memory_of(recurrence), recurrence.size
+    carrying = np.hstack([np.diag(memory), np.eye(size)])
+    matrix = np.vstack([carrying, transition_rows(recurrence, memory)[0]])
     gain = np.eye(size) if gain is None else gain
     worthwhile = size <= 16 or 2 ** (doublings + 1) * gain.shape[1] <= count
     power, pulses = matrix, np.vstack([np.zeros(gain.shape), gain]) if worthwhile else None

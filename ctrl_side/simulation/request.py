@@ -11,8 +11,7 @@ from ..data.model import Model
 from ..errors import DescriptorError
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense
-
-_OFF_GRID = 1e-6  # of a step
+from ..linalg.thresholds import DEFAULT_TOL, SAME_GRID
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def _time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
     time = time.ravel()
     steps = time / dt
     first = round(steps[0])
-    wrong = np.abs(steps - (first + np.arange(len(time)))) > _OFF_GRID + 1e-11 * np.abs(steps)
+    wrong = np.abs(steps - (first + np.arange(len(time)))) > SAME_GRID + DEFAULT_TOL * np.abs(steps)
     if wrong.any():
         index = int(wrong.argmax())
         raise DescriptorError(

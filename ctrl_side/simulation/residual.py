@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import NoSolutionError
 from ..linalg.matrices import Array, Matrix, apply, held
+from ..linalg.thresholds import WORST_RESIDUAL
 from ..structure.problem import Problem
 from .forcing import Forcing, coefficient_matrices
 
-_WORST_ACCEPTED = 1e-7
 _VALUES_IN_CACHE = 2**16
 _FEWEST_STEPS = 512
 
@@ -75,7 +75,7 @@ class Residual:
         worst *= self._factors if len(self._factors) == 1 else 1.0
         worst = np.nan_to_num(worst / np.where(self._scale > 0, self._scale, 1.0))
         self.value = max(self.value, float(worst.max()))
-        if self.value > max(_WORST_ACCEPTED, 100 * self.model.tol):
+        if self.value > max(WORST_RESIDUAL, 100 * self.model.tol):
             index, equation, trace = np.unravel_index(worst.argmax(), worst.shape)
             begin = begins[index]
             within = np.nanargmax(np.abs(errors_from(begin)[equation, trace]))

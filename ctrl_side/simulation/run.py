@@ -8,8 +8,8 @@ from tqdm.auto import tqdm
 from ..data.coefficients import Gains
 from ..data.model import Model
 from ..linalg.matrices import Array, Matrix
-from ..structure.plan import Recurrence
 from ..structure.problem import Problem
+from ..structure.recurrence import Recurrence
 from .forcing import Forcing
 from .instant import Instant
 from .recorder import Recorder, Trajectory

@@ -7,7 +7,8 @@ import numpy as np
 from ..errors import InconsistentStartError, equations_named, listing
 from ..linalg.graphs import components
 from ..linalg.matrices import Array, apply_shifted, largest
-from ..linalg.rank import LEAKAGE, ROUNDING, main_entries
+from ..linalg.rank import main_entries
+from ..linalg.thresholds import LEAKAGE, NAMED_SHARE, ROUNDING
 from ..structure.plan import StartConditions
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing
@@ -65,7 +66,9 @@ class StartSolver:
         trace = int(failed.any(axis=0).argmax())
         rows, problem = np.flatnonzero(failed[:, trace]), self.forcing.problem
         weights = self.origin.equations_in(rows, self.forcing.plan.row_factors[0])
-        involved = (largest(self.origin.matrix[rows], 0) > 1e-6) & ~np.isnan(self.given[:, trace])
+        involved = (largest(self.origin.matrix[rows], 0) > NAMED_SHARE) & ~np.isnan(
+            self.given[:, trace]
+        )
         names = [
             f"{name} in x{sample}"
             for sample in (0, 1)

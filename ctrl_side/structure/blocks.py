@@ -66,9 +66,9 @@ class Blocks:
 
     def determined(self) -> Array:
         """At each step, how many equations reach x(n+2) once feedback acts."""
+        if self.second.layout.constant:
+            return self.counts()[:, :5].sum(axis=1)
         upper = self.upper()
-        if upper.layout.constant:
-            return upper.count + self.driven_first.count + self.driven_algebraic.count
         first = self.driven_first.count[1 if self.driven_first.height else 0 :]
         algebraic = self.driven_algebraic.count[2 if self.driven_algebraic.height else 0 :]
         steps = min(upper.steps, len(first), len(algebraic))
@@ -95,20 +95,9 @@ def rank_change(what: str, ranks: Array, first_step: int, index: int) -> RankCha
 
 
 def condense(rows: Rows, judge: Judge) -> Blocks:
-    second, rest = rows.split(rows.judged("A", judge), judge)
-    rest = rest.cleared("A")
-    driven, rest = rest.split(rest["D"], judge)
-    rest = rest.cleared("D")
-    first, rest = rest.split(rest["B"], judge)
-    rest = rest.cleared("B")
-    algebraic, empty = rest.split(rest["C"], judge)
+    second, rest = rows.split("A", judge)
+    driven, rest = rest.split("D", judge)
+    first, rest = rest.split("B", judge)
+    algebraic, empty = rest.split("C", judge)
     driven_first, driven_algebraic = separate(driven, first, "B", judge)
-    driven_algebraic = _without_padding(driven_algebraic, judge)
-    return Blocks(second, first, algebraic, driven_first, driven_algebraic, empty.cleared("C"))
-
-
-def _without_padding(rows: Rows, judge: Judge) -> Rows:
-    """Unmix rows with input from the zero rows that changing ranks put among them."""
-    if (rows.count == rows.height).all():
-        return rows
-    return rows.split(rows["D"], judge)[0]
+    return Blocks(second, first, algebraic, driven_first, driven_algebraic.packed(), empty)

@@ -10,7 +10,6 @@ from ..linalg.rank import Judge
 from .blocks import Blocks, Sizes, condense
 from .picture import draw_forms
 from .problem import Problem
-from .rows import Rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,18 +45,18 @@ class CondensedForm:
 
 def condensed_form(problem: Problem, step: int) -> CondensedForm:
     window, judge = problem.window(step), Judge(problem.model.tol)
-    blocks = condense(Rows.of(window.scaled, True), judge)
+    blocks = condense(window.rows(True), judge)
     judge.warn_if_close()
     data, V = _diagonalized(blocks)
-    rows, scaling = Rows(data[None], blocks.second.count, blocks.second.layout), window.scaling
-    A, B, C = (rows[name][0] / scaling.columns for name in "ABC")
-    U, V = rows["P"][0] * scaling.rows[0], scaling.inputs[:, None] * V
-    return CondensedForm(A, B, C, rows["D"][0], U, V, blocks.sizes())
+    A, B, C, D, U = (data[:, blocks.second.columns(name)] for name in "ABCDP")
+    A, B, C = (matrix / window.scaling.columns for matrix in (A, B, C))
+    U, V = U * window.scaling.rows[0], window.scaling.inputs[:, None] * V
+    return CondensedForm(A, B, C, D, U, V, blocks.sizes())
 
 
 def _diagonalized(blocks: Blocks) -> tuple[Array, Array]:
     """The rows with D in its final shape, and V."""
-    second, first, algebraic, fourth, fifth, empty = (block.data[0].copy() for block in blocks.all)
+    second, first, algebraic, fourth, fifth, empty = (block["AP"][0] for block in blocks.all)
     inputs = blocks.second.columns("D")
 
     def diagonalize(rows: Array) -> tuple[Array, Array, Array]:

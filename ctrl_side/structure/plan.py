@@ -1,107 +1,13 @@
 """How to solve a system: conditions on the start, conditions on g = f - D u, and the step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..linalg.matrices import Array, Matrix, held, largest, probe, rescaled
 from ..linalg.scaling import reciprocal_power_of_two
-
-NEVER = -3
-"""The lead of an unknown that a signal reaches later than through an ordinary step, if at all."""
-
-
-@dataclass(frozen=True)
-class Recurrence:
-    """y(n+2) = solve(phi0 y(n) + phi1 y(n+1) + Σ_k gamma[k] g(n+k)), in the user's units.
-
-    Unknown j is read off as x_j(n) = y_j(n + delay_j). Entries of y past the unknowns are
-    auxiliary. Dense matrices are stacks, and need no `solve`.
-    """
-
-    phi0: Matrix
-    phi1: Matrix
-    gamma: tuple[Matrix, ...]
-    delay: Array
-    units: Array
-    constant: bool
-    solve: Callable[[Array], Array] | None = None
-    unforced: Callable[[Array], Array] | None = None  # [phi0 phi1] @ its argument, more accurately
-    cache: dict[Any, Any] = field(default_factory=dict)
-
-    @property
-    def size(self) -> int:
-        return len(self.delay)
-
-    def from_step(self, offset: int) -> "Recurrence":
-        """The same recurrence, with its stacks beginning that many steps later."""
-        if self.constant:
-            return self
-        phi0, phi1, *gamma = (
-            X[min(offset, len(X) - 1) :] for X in (self.phi0, self.phi1, *self.gamma)
-        )
-        return replace(self, phi0=phi0, phi1=phi1, gamma=tuple(gamma))
-
-    def pulse_responses(self, channels: Array, least_lead: int, tol: float) -> list[Array]:
-        """How y(n+2) depends on a signal at n+K-1, n+K-2, ..., where K = len(gamma).
-
-        `channels` (step, equation, column) takes the signal to g, and is of equilibrated size.
-        """
-        shifts, steps = len(self.gamma), 1 if self.constant else len(self.phi0)
-        responses: list[Array] = []
-        scale = np.ones((1, 1, channels.shape[2]))
-        for age in range(max(self.delay.max() - 2 + shifts - least_lead, 0)):
-            shift = shifts - 1 - age
-            total: Any = np.zeros((steps, self.size, channels.shape[2]))
-            if shift >= 0:
-                present = channels if len(channels) == 1 else channels[shift : shift + steps]
-                total = _times(self.gamma[shift], present)
-            for back, phi in ((1, self.phi1), (2, self.phi0)):
-                if age >= back and responses[age - back].any():
-                    total = total + _times(phi, self._earlier(responses[age - back], back))
-            if self.solve is not None and total.any():
-                total = self.solve(total[0])[None]
-            sizes = np.abs(total) / self.units[:, None]
-            scale = np.maximum(scale, sizes.max(axis=1, keepdims=True))
-            responses.append(np.where(sizes > tol * scale, total, 0.0))
-        return responses
-
-    def leads(self, channels: Array, least_lead: int, tol: float) -> Array:
-        """For each entry j, the largest l for which x_j(n) depends on the signal at n + l."""
-        leads = np.full(self.size, NEVER)
-        for age, response in enumerate(self.pulse_responses(channels, least_lead, tol)):
-            # On the first steps part of the pulse came before the start, so they do not count.
-            reached = response[min(age, len(response) - 1) :].any(axis=(0, 2))
-            lead = self.delay - 3 + len(self.gamma) - age
-            leads = np.where(reached & (lead >= least_lead), np.maximum(leads, lead), leads)
-        return leads
-
-    def readout_lead(self, channels: Array, Cp: Matrix, Cv: Matrix, tol: float) -> int:
-        """The same for Cp x(n) + Cv x(n+1), in which leads may cancel. For constant systems."""
-        responses, d = self.pulse_responses(channels, NEVER, tol), Cp.shape[1]
-        table = np.concatenate([np.zeros((1, self.size, channels.shape[2])), *responses])
-
-        def dependence(lead: int) -> Array:
-            ages = self.delay[:d] - 3 + len(self.gamma) - lead
-            return table[np.maximum(ages + 1, 0), np.arange(d)]
-
-        for lead in range(len(self.gamma), NEVER, -1):
-            now, later = dependence(lead), dependence(lead - 1)
-            terms = abs(Cp) @ np.abs(now) + abs(Cv) @ np.abs(later)
-            if (np.abs(Cp @ now + Cv @ later) > tol * terms).any():
-                return lead
-        return NEVER
-
-    def _earlier(self, stack: Array, back: int) -> Array:
-        if self.constant:
-            return stack
-        return np.concatenate([np.zeros((back, *stack.shape[1:])), stack])[: len(stack)]
-
-
-def _times(matrix: Matrix, stack: Array) -> Array:
-    return matrix @ stack if matrix.ndim == 3 else (matrix @ stack[0])[None]
+from .recurrence import Recurrence
 
 
 @dataclass(frozen=True)
@@ -135,6 +41,7 @@ class Plan:
     undetermined: Array | None = None  # a mask of unknowns, if the solution is not unique
     breakdown: int | None = None  # the first step n at which x(n+2) is not determined
     offsets: tuple[Array, Array] | None = None  # of equations and unknowns, if structural
+    condition_terms: tuple[Array, ...] = ()  # bounds on the conditions and on their errors
 
     def input_channels(self, D: Matrix) -> Array:
         """D with columns of equilibrated size. Many sparse columns become one generic mixture."""

@@ -4,33 +4,26 @@ from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from ..data.equations import Equations, Scaling, SparseEquations, longest_window
+from ..data.equations import SparseEquations, longest_window
 from ..data.model import Model
 from ..errors import MissingStepsError, NotUniqueError, RankChangeError, counted, listing
 from ..linalg.limits import DENSE_LIMIT, SMALL, require_dense_size, require_memory
 from ..linalg.matrices import Array
-from ..linalg.rank import CLOSE_CALL, Judge
+from ..linalg.rank import Judge
+from ..linalg.thresholds import CLOSE_CALL
 from .arrays import reduce_by_arrays
 from .plan import Plan
 from .ranked import ranked_plan
 from .steps import Reduced, reduce_by_steps
 from .structural import dense_structural_plan, sparse_structural_plan
+from .window import Window
 
 T = TypeVar("T")
 
-_COPIES = 24  # about this many stacks of the size of A exist at once during an analysis
+_COPIES = 40  # about this many stacks of the size of A exist at once during an analysis
 
 SPARE_STEPS = 4
 """Reductions go this far past the horizon if they can, so that a closed loop covers it too."""
-
-
-@dataclass(frozen=True)
-class Window:
-    """Dense coefficients over some steps, and the same equilibrated."""
-
-    equations: Equations
-    scaling: Scaling
-    scaled: Equations
 
 
 @dataclass(frozen=True)
@@ -82,8 +75,7 @@ class Problem:
                     "Time-varying coefficients are dense: take fewer steps at a time.",
                 )
             equations = longest_window(source, first, least, most)
-            scaling = equations.scaling(self.model.units)
-            return Window(equations, scaling, equations.scaled(scaling))
+            return Window.of(equations, self.model.tol, self.model.units)
 
         key = None if source.constant else (first, least, most)
         return self.cached_last("window", key, compute)
@@ -150,10 +142,7 @@ class Problem:
         )
 
     def _ranked(self, outcome: Outcome) -> Plan:
-        window = outcome.window
-        return ranked_plan(
-            outcome.reduced, window.scaled, window.scaling, outcome.margin, self.model.tol
-        )
+        return ranked_plan(outcome.reduced, outcome.window, outcome.margin)
 
     def _plan_over_horizon(self) -> Plan:
         horizon, n0 = self.model.require_horizon("The analysis"), self.model.n0
@@ -178,9 +167,9 @@ class Problem:
             if steps + extra > samples + 2:
                 window = self.window(first, 1, steps + extra)
             count = min(steps + extra, window.scaled.steps)
-            part = replace(window, scaled=window.scaled.window(first, count))
+            part = window.shortened(count)
             judge = Judge(tol)
-            reduced = reduce_by_arrays(part.scaled, False, judge, lambda _: wanted)
+            reduced = reduce_by_arrays(part.rows(False), judge, lambda _: wanted)
             plan = self._ranked(Outcome(reduced, part, judge.margin))
             level = reduced.level or 0
             if plan.breakdown is None and wanted == steps:
@@ -199,7 +188,8 @@ class Problem:
 
         def reduce(window: Window) -> Outcome:
             judge = Judge(model.tol)
-            return Outcome(reduce_by_steps(window.scaled, with_inputs, judge), window, judge.margin)
+            reduced = reduce_by_steps(window.rows(with_inputs), window.equations.first, judge)
+            return Outcome(reduced, window, judge.margin)
 
         if model.source.constant:
             return reduce(self.window())
@@ -223,7 +213,7 @@ class Problem:
         model = self.model
         if model.source.constant:
             judge, window = Judge(model.tol), self.window()
-            reduced = reduce_by_arrays(window.scaled, with_inputs, judge, lambda _: 1)
+            reduced = reduce_by_arrays(window.rows(with_inputs), judge, lambda _: 1)
             return Outcome(reduced, window, judge.margin)
         horizon = model.require_horizon("The analysis")
         most = horizon + SPARE_STEPS + 4
@@ -234,7 +224,7 @@ class Problem:
             def wanted(level: int, steps: int = steps) -> int:
                 return min(horizon, steps - level - 2)
 
-            reduced = reduce_by_arrays(window.scaled, with_inputs, judge, wanted)
+            reduced = reduce_by_arrays(window.rows(with_inputs), judge, wanted)
             lacking = horizon + SPARE_STEPS + (reduced.level or 0) + 2 - steps
             if lacking <= 0 or steps < most:
                 return self._covering(Outcome(reduced, window, judge.margin))

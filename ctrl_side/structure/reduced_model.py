@@ -6,11 +6,14 @@ import numpy as np
 
 from ..data.equations import Equations
 from ..data.model import Model
+from ..data.pencil import Pencil
 from ..data.signals import CarriedSignal
-from ..linalg.matrices import held
-from ..linalg.rank import without_noise
+from ..linalg import shadows
+from ..linalg.matrices import Array, held
+from ..linalg.rank import rounding_tol
+from ..linalg.thresholds import SHADOW_LEVEL, SUMMED_SHARE
 from .problem import Outcome, Problem
-from .rows import stack
+from .rows import Rows, stack
 from .start_order import passive_unknowns
 
 
@@ -27,28 +30,41 @@ def _written_out(model: Model, outcome: Outcome) -> Model:
     if level is not None:
         # Arrays near the end of the data are incomplete.
         blocks = blocks.part(slice(max(equations.steps - level - 2, outcome.reduced.covered)))
-    kept = stack(*blocks.all[:5]).packed()
-    rows = stack(kept, blocks.empty)
-    height = max(model.shape[0], kept.height)
+    parts = [stack(*blocks.all[:5]).packed()] if level is not None else blocks.all[:5]
+    steps = min(part.steps for part in (*parts, blocks.empty))
+    parts = [part.part(slice(steps)) for part in parts]
+    kept = sum(part.height for part in parts)
+    height = max(model.shape[0], kept)
     if model.f is not None and level is not None and blocks.empty.height:
-        height = max(height, kept.height + 1)
-    padding = ((0, 0), (0, height - kept.height), (0, 0))
-    scales = dict.fromkeys("BCD", 1.0) | {"A": min(rows.layout.leading_size, 1.0)}
-    A, B, C, D = (
-        np.pad(without_noise(rows[name][:, : kept.height], scales[name]) / units, padding)
-        for name, units in zip("ABCD", [scaling.columns] * 3 + [scaling.inputs], strict=True)
-    )
+        height = max(height, kept + 1)
+    d, p = model.shape[1:]
+    data = np.zeros((steps, height, 5 * d + p), np.result_type(*(part.data for part in parts)))
+    summed, top = np.zeros((steps, height, d), bool), 0
+    for part in parts:
+        rows, top = slice(top, top + part.height), top + part.height
+        data[:, rows] = shadows.settled(part.shadowed("AD"), rounding_tol(model.tol))
+        summed[:, rows] = _is_summed(part)
+    data /= np.concatenate([np.tile(scaling.columns, 5), scaling.inputs])
+    A, B, C, rate, steady, D = np.split(data, d * np.arange(1, 6), axis=2)
+    pencil = Pencil(A, B, C, rate, steady, summed)
+    pencil = pencil._replace(summed=summed * pencil.sizes())
     f = None
     if model.f is not None:
-        operators = without_noise(rows.operators, 1.0)
-        factors = held(scaling.rows, 1 if constant else rows.steps + operators.shape[2])
+        operators = stack(*parts, blocks.empty).operators[0]
+        factors = held(scaling.rows, 1 if constant else steps + operators.shape[2])
         start = None if constant else model.n0
-        f = CarriedSignal(model.f, operators, factors, kept.height, height, start)
+        f = CarriedSignal(model.f, operators, factors, kept, height, start)
     return replace(
         model,
-        source=Equations(A, B, C, D, constant, 0 if constant else model.n0),
+        source=Equations(pencil, D, constant, 0 if constant else model.n0),
         f=f,
-        horizon=model.horizon if constant else min(model.horizon or rows.steps, rows.steps),
+        horizon=model.horizon if constant else min(model.horizon or steps, steps),
         units=scaling.columns,
         passive=passive_unknowns(model, model.n0),
     )
+
+
+def _is_summed(rows: Rows) -> Array:
+    """Where `steady` is known no better than A + B + C would be."""
+    sizes = np.maximum(*(np.abs(rows.shadowed(name)[0]) for name in "BC"))
+    return shadows.spread(rows.shadowed("S")) > SUMMED_SHARE * SHADOW_LEVEL / 8 * sizes

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..errors import counted, listing
-from ..linalg.rank import CLOSE_CALL
+from ..linalg.thresholds import CLOSE_CALL
 from .blocks import Sizes
 
 

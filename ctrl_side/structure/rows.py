@@ -6,9 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.equations import Equations
-from ..linalg.matrices import Array, adjoint, largest
-from ..linalg.rank import ROUNDING, Judge
+from ..linalg import shadows
+from ..linalg.elimination import eliminate
+from ..linalg.matrices import Array, largest
+from ..linalg.rank import Judge, rounding_tol
+from ..linalg.scaling import reciprocal_power_of_two
+
+_COLUMNS = "ABCRSDP"
+# In an equation without the higher orders, `rate` is B and `steady` is C.
+_VANISH_TOGETHER = {"A": "A", "B": "BR", "C": "CS", "D": "D"}
 
 
 class Layout(NamedTuple):
@@ -16,15 +22,17 @@ class Layout(NamedTuple):
     d: int
     p: int
     constant: bool
-    leading_size: float = 1.0  # of the user's A, equilibrated
+    tol: float
+    centre: float  # see `Units`
 
 
 @dataclass(frozen=True)
 class Rows:
     """Equations A x(n+2) + B x(n+1) + C x(n) + D u = Σ_k P_k f(n+k), at each step n.
 
-    `data` is (step, row, column), with the columns [A B C D P_0 P_1 ...]. `count` is the number
-    of real rows at each step. Where ranks change with n, rows of zeros fill up the rest.
+    `data` is shadowed, (copy, step, row, column), with the columns [A B C R S D P_0 P_1 ...].
+    R and S are the pencil's rate and steady. `count` is the number of real rows at each step.
+    Where ranks change with n, rows of zeros fill up the rest.
     """
 
     data: Array
@@ -32,138 +40,164 @@ class Rows:
     layout: Layout
 
     @classmethod
-    def of(cls, equations: Equations, with_inputs: bool) -> "Rows":
-        m, d, p = equations.shape
-        size = float(largest(equations.A))
-        layout = Layout(m, d, p if with_inputs else 0, equations.constant, size)
-        carried = np.broadcast_to(np.eye(m), (equations.steps, m, m))
-        parts = [*equations.stacks[:3], equations.D[..., : layout.p], carried]
-        return cls(np.concatenate(parts, axis=2), np.full(equations.steps, m), layout)
+    def of(cls, columns: Array, layout: Layout) -> "Rows":
+        """The user's equations, from the shadowed [A B C R S D]."""
+        copies, steps, m, _ = columns.shape
+        carried = np.broadcast_to(np.eye(m), (copies, steps, m, m))
+        data = np.concatenate([columns[..., : 5 * layout.d + layout.p], carried], axis=3)
+        return cls(data, np.full(steps, m), layout)
 
     def columns(self, name: str) -> slice:
         d, p = self.layout.d, self.layout.p
-        edges = [0, d, 2 * d, 3 * d, 3 * d + p, None]
-        return slice(edges["ABCDP".index(name[0])], edges["ABCDP".index(name[-1]) + 1])
+        edges = [0, d, 2 * d, 3 * d, 4 * d, 5 * d, 5 * d + p, None]
+        return slice(edges[_COLUMNS.index(name[0])], edges[_COLUMNS.index(name[-1]) + 1])
 
-    def __getitem__(self, name: str) -> Array:
+    def shadowed(self, name: str) -> Array:
         """One coefficient, such as "B", or several neighbours, such as "ABC"."""
         return self.data[..., self.columns(name)]
 
-    def judged(self, name: str, judge: Judge) -> Array:
-        """A coefficient on the scale at which its rank is decided."""
-        factor = judge.magnification(self.layout.leading_size) if name == "A" else 1.0
-        return self[name] if factor == 1 else self[name] * factor
+    def __getitem__(self, name: str) -> Array:
+        """The same as a plain stack."""
+        return shadows.settled(self.shadowed(name), rounding_tol(self.layout.tol))
 
     @property
     def steps(self) -> int:
-        return self.data.shape[0]
-
-    @property
-    def height(self) -> int:
         return self.data.shape[1]
 
     @property
+    def height(self) -> int:
+        return self.data.shape[2]
+
+    @property
     def operators(self) -> Array:
-        """The P_k as (step, row, k, equation), without trailing ones that are zero."""
-        carried = self["P"]
-        shifts = carried.shape[2] // self.layout.m
-        operators = carried.reshape(self.steps, self.height, shifts, self.layout.m)
-        used = np.flatnonzero(largest(operators, (0, 1, 3)) > ROUNDING)
-        return operators[:, :, : used.max(initial=0) + 1]
+        """The P_k as (copy, step, row, k, equation), without trailing ones that are zero."""
+        carried = shadows.decided(self.shadowed("P"), self.layout.tol)
+        shifts = carried.shape[3] // self.layout.m
+        operators = carried.reshape(*carried.shape[:3], shifts, self.layout.m)
+        used = np.flatnonzero(operators[0].any(axis=(0, 1, 3)))
+        return operators[:, :, :, : used.max(initial=0) + 1]
 
     def part(self, steps: slice) -> "Rows":
         if self.layout.constant:
             return self
-        return Rows(self.data[steps], self.count[steps], self.layout)
+        return Rows(self.data[:, steps], self.count[steps], self.layout)
 
-    def cleared(self, name: str) -> "Rows":
+    def without_rows(self) -> "Rows":
+        return Rows(self.data[:, :, :0], np.zeros_like(self.count), self.layout)
+
+    def cleared(self, names: str) -> "Rows":
         """With exact zeros where a rank decision has found nothing."""
+        if self.height == 0:
+            return self
         data = self.data.copy()
-        data[..., self.columns(name)] = 0
+        for name in "".join(_VANISH_TOGETHER[name] for name in names):
+            data[..., self.columns(name)] = 0
         return Rows(data, self.count, self.layout)
 
     def advanced(self) -> "Rows":
         """The equations of step n+1, seen from step n. They must have no A and no input."""
         later = self.part(slice(1, None)) if self.height else self
-        m, d, p = self.layout[:3]
-        gap = np.zeros((later.steps, later.height, d + p + m))
-        data = np.concatenate([later["BC"], gap, later["P"]], axis=2)
+        m, d = self.layout[:2]
+        data = np.zeros((*later.data.shape[:3], later.data.shape[3] + m), later.data.dtype)
+        if self.height:
+            rate, steady = later.shadowed("R"), later.shadowed("S")
+            data[..., : 2 * d] = later.shadowed("BC")
+            data[..., 3 * d : 4 * d], data[..., 4 * d : 5 * d] = rate + steady, steady
+            data[..., self.columns("P").start + m :] = later.shadowed("P")
         return Rows(data, later.count, self.layout)
+
+    def raised(self, steps: int) -> "Rows":
+        """Equations with the leading coefficient that these have that many steps on.
+
+        Where it helps, they are differences. Subtracting those leaves `steady` as it is.
+        """
+        later = self.advanced() if steps == 1 else self.advanced().advanced()
+        if self.layout.constant and self.layout.centre:
+            later.data[..., : self.data.shape[3]] -= self.data
+        return later
 
     def packed(self) -> "Rows":
         """With the real rows first, and no more rows than the fullest step needs."""
-        height = int(self.count.max(initial=0))
         if (self.count == self.height).all():
             return self
-        order = np.argsort(-largest(self["ABCD"], 2), axis=1, kind="stable")[:, :height]
-        return replace(self, data=np.take_along_axis(self.data, order[..., None], axis=1))
+        real = self.shadowed("AD")[0].any(axis=2)
+        order = np.argsort(~real, axis=1, kind="stable")[:, : int(self.count.max(initial=0))]
+        return replace(self, data=self.data[:, np.arange(self.steps)[:, None], order])
 
-    def split(self, matrices: Array, judge: Judge) -> tuple["Rows", "Rows"]:
-        """The combinations on which `matrices` has full row rank, and those where it vanishes."""
-        operations, ranks = judge.compress(matrices)
-        return self.divided(operations, ranks)
+    def evened(self) -> "Rows":
+        """With the largest coefficient of each row near one. An empty row goes by its P."""
+        sizes = largest(self["AD"], 2)
+        if not sizes.all():
+            sizes = np.where(sizes > 0, sizes, largest(self.shadowed("P")[0], 2))
+        return replace(self, data=self.data * reciprocal_power_of_two(sizes)[..., None])
 
-    def divided(self, operations: Array, ranks: Array) -> tuple["Rows", "Rows"]:
-        data = self.data[:, operations] if operations.ndim == 1 else operations @ self.data
-        most = int(ranks.max(initial=0))
-        least = int(ranks.min(initial=most))
-        top, rest = data[:, :most], data[:, least:]
-        if least < most:
-            independent = (np.arange(self.height) < ranks[:, None])[..., None]
-            top, rest = top * independent[:, :most], rest * ~independent[:, least:]
-        return Rows(top, ranks, self.layout), Rows(rest, self.count - ranks, self.layout)
-
-
-def aligned(blocks: Sequence[Rows]) -> list[Rows]:
-    """Cut to the steps that all have, and widen to the shifts that any has."""
-    steps = min(block.steps for block in blocks)
-    width = max(block.data.shape[2] for block in blocks)
-    result = []
-    for block in blocks:
-        data = block.data[:steps]
-        if data.shape[2] < width:
-            gap = np.zeros((steps, block.height, width - data.shape[2]))
-            data = np.concatenate([data, gap], axis=2)
-        result.append(Rows(data, block.count[:steps], block.layout))
-    return result
+    def split(self, name: str, judge: Judge) -> tuple["Rows", "Rows"]:
+        """Rows whose coefficient `name` is independent, and combinations in which it vanishes."""
+        return separate(self, self.without_rows(), name, judge)
 
 
 def stack(*blocks: Rows) -> Rows:
-    parts = aligned(blocks)
-    data = np.concatenate([part.data for part in parts], axis=1)
-    return Rows(data, np.sum([part.count for part in parts], axis=0), blocks[0].layout)
+    """Cut to the steps that all have, and widened to the shifts that any has."""
+    steps = min(block.steps for block in blocks)
+    filled = [block for block in blocks if block.height] or blocks[:1]
+    count = np.sum([block.count[:steps] for block in filled], axis=0)
+    if len(filled) == 1:
+        return Rows(filled[0].data[:, :steps], count, blocks[0].layout)
+    data = _empty_like([block.data[:, :steps] for block in filled], sum(b.height for b in filled))
+    top = 0
+    for block in filled:
+        data[:, :, top : top + block.height, : block.data.shape[3]] = block.data[:, :steps]
+        top += block.height
+    return Rows(data, count, blocks[0].layout)
 
 
-def eliminate(rows: Rows, basis: Rows, name: str) -> tuple[Rows, Array]:
-    """Subtract the multiples of `basis` that leave the least of coefficient `name`.
-
-    The basis must have full row rank there. Also returns the multipliers.
-    """
-    rows, basis = aligned([rows, basis])
-    left, values, right = np.linalg.svd(basis[name], full_matrices=False)
-    real = np.arange(values.shape[1]) < basis.count[:, None]
-    inverse_values = np.divide(1.0, values, out=np.zeros_like(values), where=real)
-    along = rows[name] @ adjoint(right) * real[:, None]
-    multipliers = (along * inverse_values[:, None]) @ adjoint(left)
-    data = rows.data - multipliers @ basis.data
-    data[..., rows.columns(name)] = rows[name] - along @ right
-    return Rows(data, rows.count, rows.layout), multipliers
+def _empty_like(parts: Sequence[Array], height: int) -> Array:
+    width = max(part.shape[3] for part in parts)
+    return np.zeros((*parts[0].shape[:2], height, width), np.result_type(*parts))
 
 
 def separate(rows: Rows, basis: Rows, name: str, judge: Judge) -> tuple[Rows, Rows]:
     """Split off the combinations whose coefficient `name` lies in the row space of the basis.
 
-    The rows must have full row rank in `name`, or the basis must not be empty. The combinations
-    come back second, with the basis subtracted, so that they have lost that coefficient.
+    The other rows come back first, as they are. The combinations have the basis subtracted, so
+    they have lost that coefficient.
     """
-    if rows.height == 0 or basis.height == 0:
-        independent, lowered = rows.split(rows[name], judge)
-        return independent, lowered.cleared(name)
-    reduced, multipliers = eliminate(rows, basis, name)
-    operations, ranks = judge.compress(reduced.judged(name, judge))
-    independent = rows.part(slice(reduced.steps)).divided(operations, ranks)[0]
-    lowered = reduced.divided(operations, ranks)[1].cleared(name)
-    used = replace(reduced, data=multipliers).divided(operations, ranks)[1].data
-    # Large multipliers magnify rounding. Scaling back keeps it at the level that `tol` assumes.
-    growth = np.maximum(largest(used, 2), 1.0)[..., None]
-    return independent, replace(lowered, data=lowered.data / growth)
+    steps = slice(min(rows.steps, basis.steps))
+    rows, basis = rows.part(steps), basis.part(steps)
+    if rows.height == 0 or rows.steps == 0:
+        return rows, rows.without_rows()
+    parts = [np.concatenate([basis.shadowed(k), rows.shadowed(k)], axis=2) for k in name]
+    matrices = np.concatenate(parts, axis=3) if len(parts) > 1 else parts[0]
+    independent, rest = separate_by(matrices, rows, basis, judge)
+    return independent, rest.cleared(name)
+
+
+def separate_by(matrices: Array, rows: Rows, basis: Rows, judge: Judge) -> tuple[Rows, Rows]:
+    """The same for any shadowed matrices, which have the basis's rows on top."""
+    top = basis.height
+    groups = np.repeat([0, 1], [top, rows.height]) if top else None
+    found = eliminate(matrices, judge, groups, with_columns=False)
+    independent = found.rows[:, top:]
+    if independent.all():
+        return rows, rows.without_rows()
+    ranks = independent.sum(axis=1)
+    kept = Rows(_chosen(rows.data, independent), ranks, rows.layout)
+    if found.weights is None:
+        return kept, Rows(_chosen(rows.data, ~independent), rows.count - ranks, rows.layout)
+    weights = _chosen(found.weights[:, :, top:], ~independent)
+    data = _empty_like([rows.data, basis.data, weights[..., :0]], weights.shape[2])
+    for part, factors in ((basis.data, weights[..., :top]), (rows.data, weights[..., top:])):
+        if part.size:
+            data[..., : part.shape[3]] += shadows.product(factors, part)
+    return kept, Rows(data, rows.count - ranks, rows.layout).evened()
+
+
+def _chosen(data: Array, mask: Array) -> Array:
+    """The rows of a mask (step, row), on top of zeros where a step has fewer."""
+    if (mask == mask[0]).all():
+        rows = mask[0].nonzero()[0]
+        adjacent = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
+        return data[:, :, rows[0] : rows[-1] + 1] if adjacent else data[:, :, rows]
+    order = np.argsort(~mask, axis=1, kind="stable")[:, : mask.sum(axis=1).max()]
+    step = np.arange(len(mask))[:, None]
+    return data[:, step, order] * mask[step, order, None]

@@ -26,7 +26,7 @@ def first_violation(
     known = min(known, g.shape[2])
     g, sizes = (held(signal, count + shifts - 1, 2) for signal in (g, sizes))
     values = apply_shifted(operators, g, count)
-    terms = apply_shifted([np.abs(P) for P in operators], sizes, count)
+    terms = apply_shifted([P[part] for P in plan.condition_terms], sizes, count)
     factors = held(plan.row_factors[0 if constant else offset :], g.shape[2])
     used = np.any([P.any(axis=0) for P in operators], axis=(0, 1))
     nearby = largest((sizes * factors.T[:, None])[used], (0, 2))[:, None]
@@ -48,7 +48,8 @@ def equations_binding_inputs(plan: Plan, D: Array, tol: float) -> Array | None:
     constant = plan.recurrence.constant
     for shift, operator in enumerate(plan.conditions):
         present = channels if constant else held(channels, steps + shift)[shift:]
-        hits = np.argwhere(np.abs(operator @ present) > tol)
+        terms = plan.condition_terms[shift] @ np.abs(present)
+        hits = np.argwhere(violated(operator @ present, terms, 1.0, tol))
         if len(hits):
             step, row, _ = hits[0]
             weights = largest(np.array([P[step, row] for P in plan.conditions]), 0)

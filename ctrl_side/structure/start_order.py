@@ -11,7 +11,7 @@ def passive_unknowns(model: Model, step: int) -> Array:
         return model.passive
     source = model.source
     if isinstance(source, SparseEquations):
-        A, B, C = source.A, source.B, source.C
+        A, B, C = source.pencil[:3]
     else:
         A, B, C = (stack[0] for stack in source.window(step, 1).stacks[:3])
     late, middle, early = (largest(matrix, 0) > 0 for matrix in (A, B, C))

@@ -4,15 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.equations import Equations
 from ..errors import RankChangeError
-from ..linalg.matrices import largest
 from ..linalg.rank import Judge
 from .blocks import Blocks, Sizes, condense, rank_change
 from .rows import Rows, separate, stack
-
-# Each pass may shrink a row by a modest factor without any real cancellation.
-_RESTORE_AT_MOST = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,18 +22,18 @@ class Reduced:
     original_sizes: Sizes | None = None
 
 
-def reduce_by_steps(equations: Equations, with_inputs: bool, judge: Judge) -> Reduced:
+def reduce_by_steps(rows: Rows, first_step: int, judge: Judge) -> Reduced:
     """Reduce equilibrated equations. Too few steps of data give `covered` = 0."""
-    blocks = condense(Rows.of(equations, with_inputs), judge)
-    blocks.require_constant_sizes(equations.first, "")
+    blocks = condense(rows, judge)
+    blocks.require_constant_sizes(first_step, "")
     trial = replace(judge)
     try:
-        reduced = _passes(blocks, equations.first, trial, regrouped=False)
+        reduced = _passes(blocks, first_step, trial, regrouped=False)
     except RankChangeError as error:
         # Between two passes a rank can depend on the bases chosen, and so vary with time.
         trial = replace(judge)
         try:
-            reduced = _passes(blocks, equations.first, trial, regrouped=True)
+            reduced = _passes(blocks, first_step, trial, regrouped=True)
         except RankChangeError as second_error:
             raise max(error, second_error, key=lambda caught: caught.step) from None
     judge.margin = trial.margin
@@ -59,10 +54,10 @@ def _passes(blocks: Blocks, first_step: int, judge: Judge, regrouped: bool) -> R
                 raise rank_change(what, kept.count, first_step, changes[0])
         if lowered.height == 0 or lowered.steps == 0:
             return Reduced(blocks, lowered.steps, passes, original_sizes=original_sizes)
-        lowered = stack(_restored(lowered), blocks.driven_first)
+        lowered = stack(lowered, blocks.driven_first)
         if regrouped:
             lowered = stack(
-                *_separate(lowered, stack(first, blocks.algebraic.advanced()), "B", judge)
+                *_separate(lowered, stack(first, blocks.algebraic.raised(1)), "B", judge)
             )
         rest = stack(first, lowered, blocks.algebraic, blocks.driven_algebraic, blocks.empty)
         blocks = replace(condense(rest, judge), second=second.part(slice(rest.steps)))
@@ -71,24 +66,15 @@ def _passes(blocks: Blocks, first_step: int, judge: Judge, regrouped: bool) -> R
 
 def lower_orders(blocks: Blocks, judge: Judge, one_block: bool = False) -> tuple[Rows, Rows, Rows]:
     """What stays of blocks 1 and 2, and their combinations that shifted equations lower."""
-    first, from_first = _separate(blocks.first, blocks.algebraic.advanced(), "B", judge)
-    lower = replace(blocks, first=first).lower()
+    first, from_first = _separate(blocks.first, blocks.algebraic.raised(1), "B", judge)
+    lower = stack(first.raised(1), blocks.algebraic.raised(2))
     if one_block and from_first.height:
-        lower = _no_rows(lower)
+        lower = lower.without_rows()
     second, from_second = _separate(blocks.second, lower, "A", judge)
-    return second, first, stack(from_second, from_first, _no_rows(lower))
-
-
-def _no_rows(like: Rows) -> Rows:
-    return Rows(like.data[:, :0], np.zeros_like(like.count), like.layout)
+    return second, first, stack(from_second, from_first, lower.without_rows())
 
 
 def _separate(rows: Rows, basis: Rows, name: str, judge: Judge) -> tuple[Rows, Rows]:
     if rows.height == 0 or basis.height == 0:
-        return rows, _no_rows(rows)
+        return rows, rows.without_rows()
     return separate(rows, basis, name, judge)
-
-
-def _restored(rows: Rows) -> Rows:
-    sizes = np.maximum(largest(rows["ABCD"], 2), 1 / _RESTORE_AT_MOST)
-    return replace(rows, data=rows.data / sizes[..., None])

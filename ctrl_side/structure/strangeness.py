@@ -5,8 +5,8 @@ from scipy import sparse
 
 from ..data.equations import SparseEquations
 from ..linalg.matrices import Matrix, largest, rescaled
-from ..linalg.rank import CLOSE_CALL
 from ..linalg.sparse_lu import factorize
+from ..linalg.thresholds import CLOSE_CALL
 from .problem import Problem
 
 _AUGMENTATION = 1e-4
@@ -30,9 +30,9 @@ def _by_counting(problem: Problem, source: SparseEquations) -> bool | None:
     plan, tol = problem.plan(), problem.model.tol
     if plan.recurrence.solve is None:
         return None
-    second = largest(source.A, 1) > 0
+    second = largest(source.pencil.A, 1) > 0
     rest = np.flatnonzero(~second)
-    B = source.B[rest]
+    B = source.pencil.B[rest]
     if source.gains is not None:
         B = B + source.D[rest] @ source.gains[0]
     first = largest(B, 1) > 0
@@ -41,7 +41,7 @@ def _by_counting(problem: Problem, source: SparseEquations) -> bool | None:
         return True
     factors, units = plan.row_factors[0], plan.recurrence.units[: source.shape[1]]
     tops = (
-        rescaled(source.A[np.flatnonzero(second)], factors[second], units),
+        rescaled(source.pencil.A[np.flatnonzero(second)], factors[second], units),
         rescaled(B[np.flatnonzero(first)], factors[rest][first], units),
     )
     return False if all(_has_full_row_rank(top, tol) for top in tops) else None

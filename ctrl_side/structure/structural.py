@@ -9,19 +9,16 @@ from functools import cache
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lu_factor, lu_solve
 
 from ..data.equations import Equations, Scaling, SparseEquations
-from ..linalg.matrices import Array, Matrix, assemble, held, largest, rescaled, zeros
-from ..linalg.rank import safely_nonzero
-from ..linalg.refinement import refined_solution
+from ..linalg.matrices import Array, Matrix, assemble, held, rescaled, zeros
 from ..linalg.scaling import equilibrate_sparse
 from ..linalg.sparse_lu import factorize
+from ..linalg.thresholds import safely_nonzero
+from .dense_step import Staggered, dense_recurrence
 from .offsets import dense_offsets, sparse_offsets
-from .plan import Plan, Recurrence, StartConditions
-
-_ILL_CONDITIONED = 1e-3
-_CANCELLING = 100.0
+from .plan import Plan, StartConditions
+from .recurrence import Recurrence
 
 
 def dense_structural_plan(
@@ -43,14 +40,17 @@ def dense_structural_plan(
         steps, span = int(steps), int(steps + shifts.max())
         if steps < 1:
             return None
-    by_order = [held(stack, span) for stack in (scaled.C, scaled.B, scaled.A)]
+    pencil = scaled.pencil.map(lambda stack: held(stack, span))
+    by_order = [pencil.C, pencil.B, pencil.A]
     factors = held(scaling.rows, span)
 
     def at_shift(stack: Array, shift: int) -> Array:
         return stack if scaled.constant else stack[shift : shift + steps]
 
     staggered = np.zeros((3, steps, m, d), np.result_type(*by_order))
+    steady = np.zeros_like(staggered[0])
     for shift in range(shifts.max() + 1):
+        steady[:, shifts == shift] = at_shift(pencil.steady, shift)[:, shifts == shift]
         for order, stack in enumerate(by_order):
             slots = order + shift + 2 - orders
             i, j = np.nonzero((shifts == shift)[:, None] & (slots <= 2))
@@ -63,46 +63,32 @@ def dense_structural_plan(
         smallest = 1 / np.linalg.norm(inverse, axis=(1, 2)).max()
     if not smallest > safely_nonzero(tol):
         return None
-    units = scaling.columns
-    if smallest < _ILL_CONDITIONED:
-        phi0, phi1 = (refined_solution(staggered[2], inverse, X) for X in staggered[:2])
-    else:
-        phi0, phi1 = inverse @ staggered[:2]
-    cancels = scaled.constant and max(largest(phi0), largest(phi1)) > _CANCELLING
-    unforced = _by_factors(staggered[:, 0], units) if cancels else None
-    phi0, phi1 = (phi * (units[:, None] / -units) for phi in (phi0, phi1))
-    inverse *= units[:, None]
-    gamma = tuple(
-        inverse * (at_shift(factors, shift) * (shifts == shift))[:, None]
-        for shift in range(shifts.max() + 1)
+    selections = tuple(
+        at_shift(factors, shift) * (shifts == shift) for shift in range(shifts.max() + 1)
     )
+    step = Staggered(
+        staggered[0], staggered[1], staggered[2], steady, selections, 2 - orders, scaled.constant
+    )
+    recurrence = dense_recurrence(step, inverse, scaling.columns)
 
     def equations_at(step: int) -> tuple[list[Array], Array]:
         index = min(step, span - 1)
         return [stack[index] for stack in by_order], np.diag(factors[index])
 
-    recurrence = Recurrence(
-        phi0, phi1, gamma, 2 - orders, units, scaled.constant, unforced=unforced
-    )
     return _plan(recurrence, offsets, equations_at, factors, smallest / tol, scaled.first, steps)
-
-
-def _by_factors(staggered: Array, units: Array) -> Callable[[Array], Array]:
-    """A step by LU, for step matrices whose large entries cancel, as with stiff massless nodes."""
-    factors, early = lu_factor(staggered[2]), np.hstack(list(staggered[:2] / -units))
-    return lambda pair: lu_solve(factors, early @ pair, check_finite=False) * units[:, None]
 
 
 def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
     """A plan on one sparse LU. None if the system is not square, or the structure misleads."""
     equations, (m, d, _) = source.bordered(), source.shape
-    offsets = sparse_offsets(equations.A, equations.B, equations.C) if m == d else None
+    pencil = equations.pencil
+    offsets = sparse_offsets(*pencil[:3]) if m == d else None
     if offsets is None:
         return None
     shifts, orders = offsets
     size = len(orders)
-    factors, units = equilibrate_sparse(equations.sizes())
-    by_order = [rescaled(X, factors, units) for X in (equations.C, equations.B, equations.A)]
+    factors, units = equilibrate_sparse(pencil.sizes())
+    by_order = [rescaled(X, factors, units) for X in (pencil.C, pencil.B, pencil.A)]
     entries = [sparse.coo_array(matrix) for matrix in by_order]
     slots = np.concatenate([k + shifts[X.row] + 2 - orders[X.col] for k, X in enumerate(entries)])
     data, rows, columns = (
@@ -125,6 +111,7 @@ def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
     recurrence = Recurrence(
         rescaled(early, -1.0, 1 / units),
         rescaled(middle, -1.0, 1 / units),
+        rescaled(pencil.steady, -factors, 1.0),
         tuple(selection(factors * (shifts == shift)) for shift in range(shifts.max() + 1)),
         2 - orders,
         units,

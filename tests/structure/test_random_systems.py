@@ -119,12 +119,7 @@ def test_lookahead_is_the_excess_degree_in_cramers_rule(kind):
         degree, shift = exact.determinant_degree(A, B, C), seed % 3
         if degree < 0:
             continue
-        leads = np.zeros(len(A), int)
-        for unknown, column in np.ndindex(D.shape):
-            replaced = np.array([A, B, C])
-            replaced[:, :, unknown] = np.outer([0, 0, 1], D[:, column])
-            if (top := exact.determinant_degree(*replaced)) >= 0:
-                leads[unknown] = max(leads[unknown], top - degree + shift)
+        leads = exact.leads(A, B, C, D, shift)
         system = cs.DescriptorSystem2(*view(kind, seed, A, D)(A, B, C, D), input_shift=shift)
         assert system.analyze().lookahead == leads.max(), seed
         if kind != "rotated":

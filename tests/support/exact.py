@@ -98,6 +98,17 @@ def determinant_degree(A, B, C):
     return degree
 
 
+def leads(A, B, C, D, shift):
+    """How far ahead each unknown reads the inputs: the excess degree in Cramer's rule."""
+    degree, found = determinant_degree(A, B, C), np.zeros(len(A), int)
+    for unknown, column in np.ndindex(D.shape):
+        replaced = np.array([A, B, C])
+        replaced[:, :, unknown] = np.outer([0, 0, 1], D[:, column])
+        if (top := determinant_degree(*replaced)) >= 0:
+            found[unknown] = max(found[unknown], top - degree + shift)
+    return found
+
+
 def determinant_polynomial(A, B, C):
     """The coefficients of det(z²A + zB + C), highest first, by interpolation."""
     size = 2 * len(A) + 1

@@ -71,11 +71,20 @@ def unitary(rng, size):
     return np.linalg.qr(rng.normal(size=(size, size)) + 1j * rng.normal(size=(size, size)))[0]
 
 
+def skewed(condition):
+    def basis(rng, size):
+        values = np.geomspace(1, condition, size) / np.sqrt(condition)
+        return orthogonal(rng, size) * values @ orthogonal(rng, size)
+
+    return basis
+
+
+OTHER_VIEWS = {"complex": unitary, "skewed": skewed(100), "very skewed": skewed(1e4)}
+
+
 def view(kind, seed, A, D):
     rng = np.random.default_rng([seed, 1])
-    return View(
-        *((VIEWS | {"complex": unitary})[kind](rng, size) for size in (*A.shape, D.shape[1]))
-    )
+    return View(*((VIEWS | OTHER_VIEWS)[kind](rng, size) for size in (*A.shape, D.shape[1])))
 
 
 def turning_basis(rng, size, steps, speed=0.3):

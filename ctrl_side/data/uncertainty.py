@@ -1,0 +1,97 @@
+"""How well each coefficient is known, which is what every rank is decided against.
+
+An exact zero is exact. Any other entry is known relative to its own size, unless it is so small
+beside its neighbours that it may be rounding in place of a zero.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg import shadows
+from ..linalg.matrices import Array, largest
+from ..linalg.scaling import balance, equilibrate, neighbour_sizes, reciprocal_power_of_two
+from ..linalg.thresholds import DEFAULT_TOL, NOISE_BITS, SUMMED_SHARE, WELL_CONDITIONED
+from .pencil import Pencil
+
+_ORDINARY_BITS = 4  # scales this near to each other are taken as the same
+
+
+@dataclass(frozen=True)
+class Units:
+    """Scales for the unknowns and for z. All are powers of two."""
+
+    fitted: Array  # bring every nonzero entry near one: for asking whether an entry counts
+    balanced: Array  # keep norms small and stay near the user's: for arithmetic
+    growth: float  # the typical |z|
+
+    @property
+    def centre(self) -> float:
+        """The point in whose powers the roots are told apart best."""
+        return 1.0 if self.growth == 1 else 0.0
+
+
+def units_of(pencil: Pencil, D: Array, tol: float, fitted: Array | None = None) -> Units:
+    """For stacks. Unknowns keep one scale over time."""
+    moduli = np.array([largest(X, 0) for X in (pencil.C, pencil.B, pencil.A)])
+    # Where a converter kept a small A + B + C, some roots are near 1, whatever the others are.
+    fine = WELL_CONDITIONED * largest(pencil.steady, 0) < moduli[1]
+    growth = 1.0 if (fine & ~pencil.summed.any(axis=0)).any() else _growth(moduli, tol)
+    sizes = (moduli * growth ** np.arange(3.0)[:, None, None]).max(axis=0)
+    if fitted is None:
+        fitted = equilibrate(sizes, largest(D, 0))[1]
+    return Units(fitted, balance(sizes)[1], growth)
+
+
+def _growth(moduli: Array, tol: float) -> float:
+    """The scale of z that evens out the orders. It comes from ratios, which have no units."""
+    logs = np.log2(moduli, out=np.full(moduli.shape, np.nan), where=moduli > 0)
+    widest = NOISE_BITS if tol <= DEFAULT_TOL else -np.log2(tol)
+    gaps = [(logs[low] - logs[high], high - low) for low, high in ((0, 1), (1, 2), (0, 2))]
+    slopes = np.concatenate([gap[np.abs(gap) < widest] / steps for gap, steps in gaps])
+    bits = np.round(np.median(slopes)) if len(slopes) else 0.0
+    return float(2.0**bits) if abs(bits) > _ORDINARY_BITS else 1.0
+
+
+def shadowed_columns(pencil: Pencil, D: Array, units: Units) -> Array:
+    """[A B C rate steady D] as a shadowed stack, in the units that they were given in."""
+    moduli = [np.abs(X) for X in pencil[:3]]
+    on_inputs = np.abs(D)
+    doubts = None
+    # An entry is real if it stands out in either scaling.
+    scalings = [(units.fitted, units.growth), (units.balanced, 1.0)]
+    alike = units.growth == 1 and np.ptp(np.log2(units.fitted / units.balanced)) <= _ORDINARY_BITS
+    for columns, growth in scalings[:1] if alike else scalings:
+        powers = (growth**2, growth, 1.0)
+        sizes = np.maximum.reduce([X * power for X, power in zip(moduli, powers, strict=True)])
+        around, around_inputs = _surroundings(sizes, on_inputs, columns)
+        found = [*(around / power for power in powers), around_inputs]
+        doubts = found if doubts is None else list(map(np.minimum, doubts, found))
+    assert doubts is not None
+    A, B, C, inputs = (doubt * (X != 0) for doubt, X in zip(doubts, (*pencil[:3], D), strict=True))
+    rate, steady = np.abs(pencil.rate), np.abs(pencil.steady)
+    if pencil.summed.any():
+        plain = pencil.summed > 0
+        rate = rate + np.maximum(A, B) * plain
+        steady = steady + SUMMED_SHARE * np.maximum(np.maximum(A, B), C) * plain
+    values = np.concatenate([*pencil[:5], D], axis=2)
+    return shadows.shadowed(values, np.concatenate([A, B, C, rate, steady, inputs], axis=2))
+
+
+def _surroundings(sizes: Array, on_inputs: Array, columns: Array) -> tuple[Array, Array]:
+    """For each entry, the size of the terms whose rounding could have produced it."""
+    if len(sizes) > 1:
+        sizes, on_inputs = _with_adjacent_steps(sizes), _with_adjacent_steps(on_inputs)
+    rows = reciprocal_power_of_two(largest(sizes * columns, 2))[..., None]
+    inputs = reciprocal_power_of_two(largest(on_inputs * rows, 1))[:, None]
+    scaled = sizes * columns * rows
+    around = neighbour_sizes(scaled, np.concatenate([scaled, on_inputs * rows * inputs], axis=2))
+    width = len(columns)
+    return around[..., :width] / (rows * columns), around[..., width:] / (rows * inputs)
+
+
+def _with_adjacent_steps(sizes: Array) -> Array:
+    """An entry that dips to rounding level at one step, as sin(πn) does, has vanished there."""
+    padded = np.pad(sizes, ((1, 1), (0, 0), (0, 0)), mode="reflect")
+    neighbours = np.maximum(padded[:-2], padded[2:])
+    return np.where(sizes < 2.0 ** (4 - NOISE_BITS) * neighbours, neighbours, sizes)

@@ -1,0 +1,114 @@
+"""Of the gains that give the same poles, the one that does not lean on the constraints.
+
+A constrained loop obeys identities such as H x = 0, and any multiple of one can be added to the
+law. That changes nothing on the model, but a great deal on a machine whose H is slightly off. The
+multiples are chosen so that the static gain across the constraints is zero.
+"""
+
+import numpy as np
+
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.matrices import Array
+from ..linalg.rank import Judge, rounding_tol
+from ..structure.start_order import passive_unknowns
+from .stage import Stage, Stages
+
+
+def robust_gains(
+    stages: Stages, stage: Stage, law: Array, stiffening: Array
+) -> tuple[Array, Array]:
+    """F1 and F0 in the user's units, which enforce z = law @ ξ."""
+    d, from_user = stages.d, stages.from_user
+    gain = shadows.product(stage.gain(law, stiffening), from_user[:, : 2 * d, : 2 * d])
+    gain = stages.to_user[:, 2 * d :, 2 * d :] @ gain
+    fixed, commanded = _constraints(stages, stage.step)
+    along = _projector_along(fixed[..., :d])
+    if stages.constant and commanded.size and stage.missed.any():
+        rule = shadows.total(shadows.exact(stage.decisions), -shadows.product(law, stage.state))
+        gain = _solved_without_commanded(
+            shadows.product(rule, from_user), commanded, along, stages.tol, gain
+        )
+    static, F1 = gain[..., :d], gain[..., d:]
+    if stages.constant:
+        static, F1 = shadows.product(static, along), shadows.product(F1, along)
+        F0 = shadows.total(static, -F1)
+    else:
+        before = _projector_along(_constraints(stages, stage.step - 1)[0][..., :d])
+        F0 = shadows.total(static, -F1)
+        # No equation says where the first sample is, unless the constraints stand still.
+        if stage.step or np.allclose(
+            along[0], _projector_along(_constraints(stages, 1)[0][..., :d])[0]
+        ):
+            F0 = shadows.product(F0, before)
+        F1 = shadows.product(F1, along)
+    tol = rounding_tol(stages.tol)
+    return shadows.settled(F1, tol), shadows.settled(F0, tol)
+
+
+def _constraints(stages: Stages, step: int) -> tuple[Array, Array]:
+    """Shadowed rows [H D] of the equations H x(n+1) + D u(n+1) = 0: without input, and with.
+
+    These are the constraints of a centred scheme, which leave out unknowns without memory.
+    """
+    window, model, d, judge = stages.outcome.window, stages.model, stages.d, Judge(stages.tol)
+    passive = passive_unknowns(model, model.n0)
+    copies = window.shadowed[:, min(max(step, 0), window.equations.steps - 1)]
+    A, B, C, _, _, D = np.split(copies, d * np.arange(1, 6), axis=2)
+    rows = np.concatenate([B / window.scaling.columns, D / window.scaling.inputs], axis=2)
+    if model.shift != 1 or (model.mechanics is None and not _has_multipliers(A, B, C)):
+        return rows[:, :0], rows[:, :0]
+    centred = eliminate_one(np.concatenate([A, C, B[..., passive]], axis=2), judge).vanishing()
+    rows = shadows.decided(shadows.product(centred, rows), judge.tol)
+    driven = eliminate_one(rows[..., d:], judge)
+    fixed = shadows.decided(shadows.product(driven.vanishing(), rows), judge.tol)
+    fixed = fixed[:, eliminate_one(fixed[..., :d], judge).rows[0]]
+    return fixed, rows[:, driven.rows[0]]
+
+
+def _has_multipliers(A: Array, B: Array, C: Array) -> bool:
+    """Whether the pattern is that of a centred scheme with constraints."""
+    outer = (A[0] != 0) | (C[0] != 0)
+    rows, columns = ~outer.any(axis=1), ~outer.any(axis=0)
+    return bool(
+        rows.any()
+        and columns.any()
+        and A[0, ~rows].any(axis=1).all()
+        and not B[0, rows][:, columns].any()
+    )
+
+
+def _pseudo_inverse(rows: Array) -> Array:
+    basis = np.linalg.qr(rows[0].T).Q * rows[0].any(axis=0)[:, None]
+    # Through an orthonormal basis, since the normal equations would square the condition number.
+    turned = shadows.solve(shadows.product(rows, basis[None]), rows)
+    return shadows.product(
+        shadows.solve(shadows.product(turned, turned.mT), turned).mT,
+        shadows.inverse(shadows.product(rows, basis[None])),
+    )
+
+
+def _projector_along(H: Array) -> Array:
+    """The orthogonal projector on the kernel of independent rows."""
+    unit = shadows.exact(np.eye(H.shape[2]))
+    return shadows.total(unit, -shadows.product(_pseudo_inverse(H), H)) if H.size else unit
+
+
+def _solved_without_commanded(
+    rule: Array, commanded: Array, along: Array, tol: float, otherwise: Array
+) -> Array:
+    """Solve rule @ ω = 0 for u, after using the commanded constraints to clear its static part.
+
+    The wall then yields to the contact force, and the law no longer has to reproduce H.
+    """
+    d, judge = along.shape[1], Judge(tol)
+    H = shadows.product(commanded[..., :d], along)
+    if not eliminate_one(H, judge).rows.all():
+        return otherwise
+    multiples = shadows.product(rule[..., :d], _pseudo_inverse(H))
+    rule = shadows.total(
+        rule, -shadows.product(multiples, np.concatenate([H, H, commanded[..., d:]], 2))
+    )
+    if not eliminate_one(rule[..., 2 * d :], judge).rows.all():
+        return otherwise
+    return -shadows.solve(rule[..., 2 * d :], rule[..., : 2 * d])

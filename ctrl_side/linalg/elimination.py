@@ -1,0 +1,245 @@
+"""Ranks by Gaussian elimination on shadowed matrices.
+
+Elimination keeps exact zeros and leaves independent rows as they are, so a rank never exceeds
+what the pattern allows and a small entry is never lost beside a large one. No rank depends on
+the scaling, but the choice of pivots does, so callers pass balanced data.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lu, qr
+
+from . import shadows
+from .matrices import Array, largest
+from .rank import Judge
+from .thresholds import CLOSE_CALL, EPSILON, WELL_CONDITIONED
+
+_BLOCK_FROM = 10  # open rows and columns; below that single pivots are faster
+_LAST_RESORT = EPSILON**4  # the priority of a pivot that is a close call
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """For a stack of matrices, with the step as the first axis after the copies."""
+
+    rows: Array  # a mask of independent rows
+    columns: Array  # a mask of as many columns, on which they are independent, if asked for
+    weights: Array | None  # for each other row, a vanishing combination; None if it is zero itself
+
+    def vanishing(self) -> Array:
+        """The vanishing combinations of a single matrix, as (copy, combination, row)."""
+        dependent = ~self.rows[0]
+        if self.weights is None:
+            return shadows.exact(np.eye(len(dependent))[dependent])
+        return self.weights[:, 0, dependent]
+
+
+def eliminate_one(matrix: Array, judge: Judge, groups: Array | None = None) -> Elimination:
+    return eliminate(matrix[:, None], judge, groups)
+
+
+def eliminate(
+    matrices: Array, judge: Judge, groups: Array | None = None, with_columns: bool = True
+) -> Elimination:
+    """Takes (copy, step, row, column). A row is only combined with those of no higher group."""
+    _, steps, height, width = matrices.shape
+    rows, columns = np.zeros((steps, height), bool), np.zeros((steps, width), bool)
+    occupied = matrices[0, 0] != 0 if steps == 1 else matrices[0].any(axis=0)
+    used_rows, used_columns = occupied.any(axis=1).nonzero()[0], occupied.any(axis=0).nonzero()[0]
+    if not len(used_rows):
+        return Elimination(rows, columns, None)
+    core = matrices if len(used_rows) == height else matrices[:, :, used_rows]
+    core = core if len(used_columns) == width else core[..., used_columns]
+    if (len(used_rows) == len(used_columns) or not with_columns) and _plainly_independent(
+        core, judge
+    ):
+        rows[:, used_rows], columns[:, used_columns] = True, True
+        return Elimination(rows, columns, None)
+    work = _Work(core, judge, None if groups is None else groups[used_rows])
+    work.run()
+    rows[:, used_rows], columns[:, used_columns] = ~work.open, work.taken
+    if not (work.mixed and work.open.any()):
+        return Elimination(rows, columns, None)
+    weights = work.data[..., work.width :]
+    weights[:, work.open] = shadows.decided(weights[:, work.open], judge.tol)
+    if len(used_rows) < height:
+        whole = np.zeros((shadows.COPIES, steps, height, height), weights.dtype) + np.eye(height)
+        whole[:, :, used_rows[:, None], used_rows] = weights
+        weights = whole
+    return Elimination(rows, columns, weights)
+
+
+def _plainly_independent(matrices: Array, judge: Judge) -> bool:
+    """A quick test that spares most small matrices the elimination."""
+    _, _, height, width = matrices.shape
+    if not 0 < height <= min(width, 4 * _BLOCK_FROM):
+        return False
+    sizes = np.abs(matrices[0]).max(axis=2, keepdims=True)
+    if not sizes.all():
+        return False
+    least = np.linalg.svd(matrices[0] / sizes, compute_uv=False).min()
+    doubt = max((judge.bars(matrices) / sizes).max() * width, EPSILON)
+    if least <= CLOSE_CALL**2 * doubt:
+        return False
+    judge.note_nonzero(least, doubt)
+    return True
+
+
+class _Work:
+    """The matrices beside the combinations that their rows have become."""
+
+    def __init__(self, matrices: Array, judge: Judge, groups: Array | None) -> None:
+        copies, steps, height, self.width = matrices.shape
+        self.judge, self.groups, self.mixed = judge, groups, False
+        self.data = np.zeros((copies, steps, height, self.width + height), matrices.dtype)
+        self.data[..., : self.width] = matrices
+        self.data[..., self.width :] = np.eye(height)
+        self.open, self.taken = np.ones((steps, height), bool), np.zeros((steps, self.width), bool)
+
+    def run(self) -> None:
+        failures = 0
+        while True:
+            matrices = self.data[..., : self.width]
+            sizes, bars = np.abs(matrices[0]), self.judge.bars(matrices)
+            sizes *= self.open[..., None]
+            real = sizes > bars
+            if not np.count_nonzero(real):
+                self.judge.note_zeros(sizes, bars)
+                return
+            scores = sizes * real
+            worthwhile = min(scores.shape[1:]) >= _BLOCK_FROM > failures
+            if not (worthwhile and self._block(scores)):
+                failures += worthwhile
+                if self.groups is not None:
+                    live = np.where(real.any(axis=2), self.groups, np.inf)
+                    scores *= (live == live.min(axis=1, keepdims=True))[..., None]
+                scores[sizes < CLOSE_CALL * bars] *= _LAST_RESORT
+                (self._single if len(scores) == 1 else self._one_each)(scores, real, sizes, bars)
+            if not np.count_nonzero(self.open) or np.count_nonzero(self.taken) == self.taken.size:
+                return
+
+    def _single(self, scores: Array, real: Array, sizes: Array, bars: Array) -> None:
+        row, column = divmod(int(scores.argmax()), self.width)
+        self.judge.note_nonzero(sizes[0, row, column], bars[0, row, column])
+        self.open[0, row], self.taken[0, column] = False, True
+        affected, data = (real[0, :, column] & self.open[0]).nonzero()[0], self.data[:, 0]
+        if len(affected):
+            update = data[:, affected, column, None] / data[:, row, column, None, None]
+            update = update * data[:, row, None]
+            data[:, affected] -= shadows.disturbed(update, np.abs(update[0]))
+            self.mixed = True
+        data[:, :, column] = 0
+
+    def _one_each(self, scores: Array, real: Array, sizes: Array, bars: Array) -> None:
+        """One pivot at each step that has any left."""
+        step = np.arange(len(scores))
+        row, column = np.divmod(scores.reshape(len(step), -1).argmax(axis=1), self.width)
+        active = real[step, row, column]
+        self.judge.note_nonzeros(sizes[step, row, column][active], bars[step, row, column][active])
+        self.open[step, row] &= ~active
+        self.taken[step, column] |= active
+        steps, rows = (real[step, :, column] & self.open).nonzero()
+        if len(steps):
+            row, own = row[steps], column[steps]
+            factors = self.data[:, steps, rows, own] / self.data[:, steps, row, own]
+            update = factors[..., None] * self.data[:, steps, row]
+            self.data[:, steps, rows] -= shadows.disturbed(update, np.abs(update[0]))
+            self.mixed = True
+        self.data[:, step[active], :, column[active]] = 0
+
+    def _block(self, scores: Array) -> bool:
+        """Many pivots at once, chosen at the first step, if they are beyond doubt at all steps."""
+        live, free = scores.any(axis=2), np.flatnonzero(~self.taken.any(axis=0))
+        if (live != live[0]).any() or len(free) < 2:
+            return False
+        candidates = np.flatnonzero(live[0])
+        matrix = (self.data[0, 0, :, : self.width] * (scores[0] > 0))[candidates]
+        groups = np.zeros(len(candidates)) if self.groups is None else self.groups[candidates]
+        rows, columns = _pivots_by_group(matrix[:, free], groups)
+        rows, columns = candidates[rows], free[columns]
+        while len(rows) > 1:
+            block = self.data[:, :, rows[:, None], columns]
+            inverse = self._safe_inverse(block)
+            if inverse is not None:
+                self._clear(rows, columns, block, inverse)
+                return True
+            rows, columns = rows[: len(rows) // 2], columns[: len(rows) // 2]
+        return False
+
+    def _safe_inverse(self, block: Array) -> Array | None:
+        try:
+            inverse = np.linalg.inv(block[0])
+        except np.linalg.LinAlgError:
+            return None
+        sizes = np.abs(inverse)
+        growth = largest(sizes, (1, 2))
+        doubt = (sizes @ self.judge.bars(block).sum(axis=2, keepdims=True)).max()
+        if not (doubt * CLOSE_CALL < 1 and growth.max() <= WELL_CONDITIONED * growth[0]):
+            return None
+        self.judge.note_nonzero(1.0, doubt)
+        return inverse
+
+    def _clear(self, rows: Array, columns: Array, block: Array, inverse: Array) -> None:
+        self.open[:, rows], self.taken[:, columns] = False, True
+        rest = np.flatnonzero(self.open.any(axis=0))
+        below = shadows.decided(self.data[:, :, rest[:, None], columns], self.judge.tol)
+        if below.any():
+            factors = below @ inverse
+            factors = shadows.total(factors, (below - shadows.product(factors, block)) @ inverse)
+            used = np.flatnonzero(self.data[0, :, rows].any(axis=(0, 1)))
+            used = np.setdiff1d(used, columns, assume_unique=True)
+            update = shadows.product(factors, self.data[:, :, rows[:, None], used])
+            self.data[:, :, rest[:, None], used] -= update
+            self.mixed = True
+        self.data[:, :, rest[:, None], columns] = 0
+
+
+def _pivots_by_group(matrix: Array, groups: Array) -> tuple[Array, Array]:
+    """Up to the first group that has rows left over, which later ones must not touch."""
+    rows, columns, free = np.zeros(0, int), np.zeros(0, int), np.arange(matrix.shape[1])
+    for group in np.unique(groups):
+        members, later = np.flatnonzero(groups == group), groups > group
+        own, taken = _pivot_order(matrix[members][:, free])
+        own, taken, free = members[own], free[taken], np.delete(free, taken)
+        rows, columns = np.append(rows, own), np.append(columns, taken)
+        if len(own) < len(members) or not len(free) or not later.any():
+            break
+        matrix[later] -= matrix[later][:, taken] @ np.linalg.solve(
+            matrix[own][:, taken], matrix[own]
+        )
+    return rows, columns
+
+
+def _pivot_order(matrix: Array) -> tuple[Array, Array]:
+    """Rows and columns whose leading blocks are as well conditioned as the matrix allows."""
+    rows = np.arange(len(matrix))
+    columns, sizes = _partial_pivots(matrix)
+    if sizes.min() * WELL_CONDITIONED <= sizes.max():
+        triangle, rows = qr(matrix.T, mode="r", pivoting=True, check_finite=False)
+        sizes = np.abs(np.diag(triangle))
+        rows = rows[: (sizes * WELL_CONDITIONED**2 > sizes[0]).sum()]
+        columns, _ = _partial_pivots(matrix[rows]) if len(rows) else (rows, None)
+    return rows[: len(columns)], columns
+
+
+def _partial_pivots(matrix: Array) -> tuple[Array, Array]:
+    order, _, upper = lu(matrix.T, p_indices=True, check_finite=False)
+    return np.argsort(order)[: len(upper)], np.abs(np.diag(upper))
+
+
+def graded_rows(matrix: Array, groups: Array) -> Array:
+    """Row operations that leave a plain, nonsingular matrix well conditioned and triangular.
+
+    Rows are only combined with those of no higher group.
+    """
+    size = len(matrix)
+    work, free = np.hstack([matrix, np.eye(size)]), np.arange(size)
+    for group in np.unique(groups):
+        rows, later = (groups == group).nonzero()[0], groups > group
+        order = qr(work[rows][:, free], mode="r", pivoting=True)[1]
+        columns, free = free[order[: len(rows)]], free[order[len(rows) :]]
+        lower, upper = lu(work[rows][:, columns], permute_l=True)
+        work[rows] = np.linalg.solve(lower, work[rows]) / np.diag(upper)[:, None]
+        work[later] -= work[later][:, columns] @ np.linalg.solve(work[rows][:, columns], work[rows])
+    return work[:, size:]

@@ -1,0 +1,163 @@
+"""Shadowed matrix polynomials of degree two, and the division of their rows by a root.
+
+A *series* is (copy, power, row, column), with the lowest power first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.pencil import Pencil
+from ..data.uncertainty import shadowed_columns, units_of
+from ..linalg import shadows
+from ..linalg.elimination import Elimination, eliminate_one
+from ..linalg.matrices import Array, largest
+from ..linalg.rank import Judge
+from ..linalg.scaling import balance, reciprocal_power_of_two
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    plain: Array  # in powers of z
+    increments: Array  # in powers of z - 1
+    centre: float = 1.0  # the one of those two points that tells the roots apart best
+
+    @classmethod
+    def of(cls, pencil: Pencil, tol: float) -> "Polynomial":
+        """From dense matrices in any units, which are not kept."""
+        stacks, no_inputs = pencil.map(lambda X: X[None]), np.zeros((1, len(pencil.A), 0))
+        units = units_of(stacks, no_inputs, tol)
+        whole = cls.of_columns(shadowed_columns(stacks, no_inputs, units)[:, 0], units.centre)
+        return whole.scaled(whole.row_factors(units.balanced), units.balanced)
+
+    @classmethod
+    def of_columns(cls, columns: Array, centre: float) -> "Polynomial":
+        """From the shadowed [A B C rate steady]."""
+        A, B, C, rate, steady = np.split(columns, 5, axis=2)
+        return cls(np.stack([C, B, A], axis=1), np.stack([steady, rate, A], axis=1), centre)
+
+    @classmethod
+    def of_state_matrix(cls, delta: Array) -> "Polynomial":
+        """z I - (I + delta)."""
+        unit = shadows.exact(np.eye(delta.shape[1]))
+        plain, increments = (
+            np.stack([-X, unit, 0 * unit], axis=1) for X in (shadows.total(delta, unit), delta)
+        )
+        return cls(plain, increments)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.plain.shape[2], self.plain.shape[3]
+
+    @property
+    def series(self) -> Array:
+        """In powers of z - centre."""
+        return self.increments if self.centre else self.plain
+
+    @property
+    def pattern(self) -> Array:
+        return np.asarray(self.plain[0].any(axis=0) | self.increments[0].any(axis=0))
+
+    @property
+    def degrees(self) -> Array:
+        """Of each row, by its pattern."""
+        present = self.plain[0].any(axis=2) | self.increments[0].any(axis=2)
+        return np.where(present[2], 2, 1 * present[1])
+
+    def map(self, function: Callable[[Array], Array]) -> "Polynomial":
+        return Polynomial(function(self.plain), function(self.increments), self.centre)
+
+    def part(self, rows: Array, columns: Array) -> "Polynomial":
+        return self.map(lambda series: series[:, :, rows[:, None], columns])
+
+    def transposed(self) -> "Polynomial":
+        return self.map(lambda series: series.mT)
+
+    def combined(self, weights: Array) -> "Polynomial":
+        """Shadowed combinations of the rows."""
+        return self.map(lambda series: shadows.product(weights[:, None], series))
+
+    def row_factors(self, columns: Array) -> Array:
+        return reciprocal_power_of_two(largest(self.plain[0] * columns, (0, 2)))
+
+    def scaled(self, rows: Array, columns: Array) -> "Polynomial":
+        return self.map(lambda series: series * (rows[:, None] * columns))
+
+    def nearest_series(self, point: complex) -> tuple[Array, complex]:
+        """The form that is accurate at a point, and the point's offset in it."""
+        z = point if point.imag else point.real
+        return (self.increments, z - 1) if abs(z - 1) < abs(z) else (self.plain, z)
+
+    def about(self, point: complex) -> Array:
+        """The series in powers of z - point."""
+        return shifted(*self.nearest_series(point))
+
+    def independent_part(self, tol: float) -> tuple[Elimination, Array, Array]:
+        """Its rank for all but a few z, and factors that balance it where its roots lie."""
+        sizes = largest(self.series[0], 2)
+        order = np.where(sizes[2] > 0, 2, 1)
+        top = sizes[order, np.arange(len(order))]
+        dynamic = (top > 0) & (sizes[0] > 0)
+        radii = (sizes[0, dynamic] / top[dynamic]) ** (1 / order[dynamic])
+        trials = []
+        for radius in (np.median(radii) if len(radii) else 1.0, 0.83):
+            value = shifted(self.series, radius * np.exp(1.1j))[:, 0]
+            rows, columns = balance(np.abs(value[0]))
+            trials.append((eliminate_one(value * columns, Judge(tol)), rows, columns))
+        return max(trials, key=lambda trial: trial[0].rows.sum())
+
+
+def shifted(series: Array, offset: complex | Array) -> Array:
+    """The series about a point that far from its own. The offset may be shadowed."""
+    if not np.any(offset):
+        return series
+    t = np.reshape(offset, (-1, 1, 1))
+    low, middle, top = series.swapaxes(0, 1)
+    slope = shadows.total(middle, t * top)
+    return np.stack([shadows.total(low, t * slope), shadows.total(slope, t * top), top + 0 * t], 1)
+
+
+def flipped(series: Array, degrees: Array) -> Array:
+    """Each row with its powers in the opposite order, which exchanges its centre and infinity."""
+    powers = degrees - np.arange(3)[:, None]
+    return series[:, np.maximum(powers, 0), np.arange(len(degrees))] * (powers >= 0)[..., None]
+
+
+class Pass(NamedTuple):
+    """Rows that were replaced by combinations which the variable divides, and then divided."""
+
+    rows: Array
+    weights: Array
+
+    def applied(self, series: Array) -> Array:
+        combined = shadows.product(self.weights[:, None], series[:, 1:])
+        result = series.astype(combined.dtype)
+        result[:, :-1, self.rows], result[:, -1, self.rows] = combined, 0
+        return result
+
+
+class Division(NamedTuple):
+    series: Array
+    degrees: Array
+    passes: list[Pass]
+
+    @property
+    def multiplicity(self) -> int:
+        return sum(len(step.rows) for step in self.passes)
+
+
+def divided(series: Array, degrees: Array, judge: Judge) -> Division | None:
+    """Divide out the roots at the series' own point. None if the rows are dependent everywhere."""
+    degrees, passes = degrees.copy(), []
+    while not (found := eliminate_one(series[:, 0], judge, degrees)).rows.all():
+        rows = np.flatnonzero(~found.rows[0])
+        if not degrees[rows].all():
+            return None
+        weights = found.vanishing()
+        sizes = largest(np.abs(weights[0]) @ largest(series[0, 1:], 0), 1)
+        passes.append(Pass(rows, weights * reciprocal_power_of_two(sizes)[:, None]))
+        series = passes[-1].applied(series)
+        degrees[rows] -= 1
+    return Division(series, degrees, passes)

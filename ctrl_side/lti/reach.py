@@ -1,0 +1,162 @@
+"""The part of ξ(n+1) = ξ + delta ξ + inputs u that the inputs reach. All arrays are shadowed.
+
+Each of two methods can prove a mode within reach. The staircase keeps exact zeros, so it follows
+long chains of weak couplings, but its errors grow with every stair. Modes do not have that fault.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dtrsyl
+
+from ..errors import AccuracyWarning, warn
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.graphs import linked_groups
+from ..linalg.matrices import Array, largest, pivots
+from ..linalg.rank import Judge
+from ..linalg.thresholds import CLOSE_CALL, SENSITIVE
+from .coordinates import Modal, balancing, modal_form
+from .polynomial import Polynomial
+from .realization import Explicit
+from .roots import finite_roots
+from .spectrum import Spectrum
+
+_SKEWS = (1e2, 1e5)  # the second parts the stiff modes that newmark crowds round z = -1
+
+
+class Reachable(NamedTuple):
+    """The reachable states are ξ = basis @ ξ[kept], and `outside` @ ξ is zero on them."""
+
+    kept: Array
+    basis: Array
+    outside: Array
+    delta: Array
+    unreached: Array  # delta on outside @ ξ
+
+
+def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
+    size, scale = delta.shape[1], balancing(delta[0])
+    balanced, drive = delta * scale / scale[:, None], inputs / scale[:, None]
+    outside, dropped = _solved(_out_of_reach(balanced, drive, Judge.of_rounding(tol)))
+    outside = outside * scale[dropped, None] / scale
+    kept = np.setdiff1d(np.arange(size), dropped)
+    basis = shadows.exact(np.eye(size)[:, kept])
+    basis[:, dropped] = -outside[..., kept]
+    part = shadows.product(delta[:, kept], basis) if len(dropped) else delta
+    return Reachable(kept, basis, outside, part, shadows.product(outside, delta[..., dropped]))
+
+
+def fixed_poles(delta: Array, inputs: Array, tol: float) -> Spectrum:
+    """The nonzero poles that no feedback moves."""
+    return poles_of(split_reachable(delta, inputs, tol).unreached, tol).nonzero()
+
+
+def lasting_fixed_poles(delta: Array, inputs: Array, tol: float) -> Spectrum:
+    """Those of them that do not decay."""
+    lasting = poles_of(delta, tol).not_decaying()
+    return fixed_poles(delta, inputs, tol).not_decaying() if len(lasting) else lasting
+
+
+def poles_of(delta: Array, tol: float) -> Spectrum:
+    scale = balancing(delta[0])
+    return finite_roots(Polynomial.of_state_matrix(delta * scale / scale[:, None]), tol)
+
+
+def minimal(model: Explicit, tol: float) -> tuple[Explicit, Array, Array]:
+    """The minimal model, and plain maps to its state and to what is seen but out of reach."""
+    dual, seen = _reachable_model(model.dual(), tol)
+    result, part = _reachable_model(dual.dual(), tol)
+    to_seen = seen.basis.mT
+    lost = shadows.settled(shadows.product(part.outside, to_seen), tol)
+    return result, to_seen[0, part.kept], lost
+
+
+def _reachable_model(model: Explicit, tol: float) -> tuple[Explicit, Reachable]:
+    part = split_reachable(model.delta, model.B, tol)
+    C = shadows.product(model.C, part.basis)
+    return Explicit(part.delta, model.B[:, part.kept], C, model.D), part
+
+
+def _solved(rows: Array) -> tuple[Array, Array]:
+    """The same row space with the identity in some columns, and those columns."""
+    columns = pivots((rows[0] / largest(rows[0], 1)[:, None]).T)
+    return shadows.solve(rows[..., columns], rows), columns
+
+
+def _out_of_reach(delta: Array, inputs: Array, judge: Judge) -> Array:
+    """Rows that span the combinations of ξ which no method proves within reach."""
+    stairs = _by_stairs(delta, inputs, judge)
+    if stairs is not None and stairs.shape[1] in (0, delta.shape[1]):
+        return stairs
+    found = [] if stairs is None else [stairs]
+    for skew in _SKEWS:
+        outside, is_clear = _by_modes(delta, inputs, modal_form(delta[0], skew), judge)
+        if is_clear:
+            found.append(outside)
+            break
+    if not found:
+        warn(
+            "Some modes lie too close together to tell which of them the inputs reach or the "
+            "outputs show. They were all kept.",
+            AccuracyWarning,
+        )
+    return min(found or [outside], key=lambda rows: (rows.shape[1], _error(rows)))
+
+
+def _error(rows: Array) -> float:
+    return float(largest(shadows.spread(_solved(rows)[0])))
+
+
+def _by_stairs(delta: Array, inputs: Array, judge: Judge) -> Array | None:
+    """None if the stairs end only because their errors have grown too large."""
+    outside = shadows.exact(np.eye(delta.shape[1]))
+    while (found := eliminate_one(inputs, judge)).rows.any():
+        reached, rest = found.rows[0], ~found.rows[0]
+        if reached.all():
+            return outside[:, :0]
+        # No small multiplier is dropped, since the shadows would not see that error.
+        used = inputs[..., found.columns[0]]
+        mixing = -shadows.solve(used[:, reached].mT, used[:, rest].mT).mT
+        below, outside_rest = delta[:, rest], outside[:, rest]
+        if mixing.any():
+            below += shadows.product(mixing, delta[:, reached])
+            outside_rest += shadows.product(mixing, outside[:, reached])
+        delta, outside = below[..., rest], outside_rest
+        inputs = below[..., reached] - shadows.product(delta, mixing)
+    return outside if _error(outside) <= SENSITIVE else None
+
+
+def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[Array, bool]:
+    """A short staircase for each group of modes. Also returns whether all of them were clear."""
+    size, is_clear = len(modal.labels), True
+    found = [np.zeros((shadows.COPIES, 0, size))]
+    inverse = shadows.inverse(shadows.exact(modal.basis))
+    turned = shadows.product(inverse, shadows.product(delta, modal.basis[None]))
+    drive = shadows.product(inverse, inputs)
+    for own in _groups(modal, largest(turned - modal.blocks, 0)):
+        rest, rows = np.setdiff1d(np.arange(size), own), np.zeros((shadows.COPIES, len(own), size))
+        rows[:, np.arange(len(own)), own] = 1
+        inner, outer = modal.blocks[np.ix_(own, own)], modal.blocks[np.ix_(rest, rest)]
+        # To first order, these are the group's own coordinates in each copy.
+        for copy, matrix in zip(rows if len(rest) else (), turned, strict=False):
+            solution, factor, _ = dtrsyl(inner, outer, matrix[np.ix_(own, rest)], isgn=-1)
+            copy[:, rest] = solution / factor
+        small = shadows.product(rows, turned[..., own]), shadows.product(rows, drive)
+        if (outside := _by_stairs(*small, judge)) is None:
+            is_clear = False
+        else:
+            found.append(shadows.product(outside, rows))
+    return shadows.product(np.concatenate(found, axis=1), inverse), is_clear
+
+
+def _groups(modal: Modal, errors: Array) -> list[Array]:
+    """Blocks whose eigenvalues are within reach of each other's errors belong together."""
+    values, own_errors = np.zeros(len(errors), complex), np.zeros(len(errors))
+    for label in np.unique(modal.labels):
+        own = np.ix_(*[modal.labels == label] * 2)
+        values[own[0][:, 0]] = np.linalg.eigvals(modal.blocks[own])
+        own_errors[own[0][:, 0]] = errors[own].max()
+    doubts = own_errors[:, None] + own_errors + np.sqrt(errors * errors.T)
+    near = np.abs(values[:, None] - values) <= CLOSE_CALL**2 * doubts
+    return linked_groups(near | (modal.labels[:, None] == modal.labels))

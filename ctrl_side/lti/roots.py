@@ -1,0 +1,139 @@
+"""The finite points at which a matrix polynomial of any shape loses rank."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import DescriptorError
+from ..linalg import shadows
+from ..linalg.graphs import diagonal_blocks
+from ..linalg.matrices import Array, largest, probe
+from ..linalg.rank import Judge, rounding_tol
+from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import ACCURATE, CLOSE_CALL
+from .deflation import without_constant_parts, without_delays, without_evident_delays
+from .eigenvalues import eigenvalues
+from .polynomial import Polynomial, divided, flipped, shifted
+from .spectrum import Spectrum
+
+_BESIDE = 0.05  # of its distance from the centre: how near to a root the determinant is checked
+_CHECKED_ROOTS = 5
+
+
+def finite_roots(polynomial: Polynomial, tol: float) -> Spectrum:
+    found = regular_roots(polynomial, tol)
+    if found is not None:
+        return found
+    polynomial = without_constant_parts(polynomial, Judge(tol))[0]
+    if 0 in polynomial.shape:
+        return Spectrum.exact(0, 0)
+    # Any square combination of full rank has these roots, among others that depend on the choice.
+    first, second = (regular_roots(square, tol) for square in _squared(polynomial, tol))
+    if first is None or second is None:
+        raise DescriptorError(
+            "The rank of this system's matrices cannot be told in floating point. Look at "
+            "analyze().rank_margin, or pass another tol."
+        )
+    mine, theirs = first.common(second)
+    better = first.errors[mine] <= second.errors[theirs]
+    common = Spectrum.joined([first[mine[better]], second[theirs[~better]]])
+    return common if len(common) else Spectrum.exact(0, 0)
+
+
+def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:
+    """The roots of the determinant, block by block. None if there is none, or it vanishes."""
+    blocks = diagonal_blocks(polynomial.pattern)
+    if blocks is None:
+        return None
+    parts = []
+    for rows, columns in blocks:
+        block = polynomial.part(rows, columns)
+        found = _of_block(block, tol, deflating=True)
+        if found is None:
+            return None
+        if found.mismatch > ACCURATE and not found.values.all():
+            # Many roots that are merely tiny can pass for a chain of delays.
+            other = _of_block(block, tol, deflating=False)
+            found = other if other and other.mismatch <= ACCURATE else found
+        parts.append(found)
+    whole = Spectrum.joined(parts)
+    return whole[np.argsort(whole.values == 0, kind="stable")]
+
+
+def _squared(polynomial: Polynomial, tol: float) -> list[Polynomial]:
+    found, rows, columns = polynomial.independent_part(tol)
+    balanced = polynomial.scaled(rows, columns)
+
+    def mixing(kept: Array, seed: int) -> Array:
+        weights = np.eye(len(kept))[kept]
+        weights[:, ~kept] = probe(kept.sum(), (~kept).sum(), seed=seed) / np.sqrt(len(kept))
+        return weights[None]
+
+    return [
+        balanced.combined(mixing(found.rows[0], seed))
+        .transposed()
+        .combined(mixing(found.columns[0], seed + 1))
+        .transposed()
+        for seed in (1, 3)
+    ]
+
+
+def _of_block(block: Polynomial, tol: float, deflating: bool) -> Spectrum | None:
+    polynomial, delays = without_evident_delays(block)
+    if block.shape == (1, 1) and not polynomial.degrees[0]:
+        real = shadows.significant(polynomial.plain[:, 0], tol).all()
+        return Spectrum.exact(0, delays) if real else None
+    polynomial, regular = without_constant_parts(polynomial, Judge(tol))
+    if not regular or polynomial.shape[0] != polynomial.shape[1]:
+        return None
+    if deflating:
+        if (deflated := without_delays(polynomial, Judge.of_rounding(tol))) is None:
+            return None
+        polynomial, delays = deflated[0], delays + deflated[1]
+    degrees, centre = polynomial.degrees, polynomial.centre
+    finite = divided(flipped(polynomial.series, degrees), degrees, Judge(tol))
+    if finite is None:
+        return None
+    series, judge = flipped(finite.series, finite.degrees), Judge.of_rounding(tol)
+    rigid = divided(shifted(series, 1 - centre), finite.degrees, judge)
+    if rigid is None:
+        return None
+    if rigid.passes:
+        series, centre = rigid.series, 1.0
+    moving = eigenvalues(series, rigid.degrees, centre, judge)
+    exact = [Spectrum.exact(1, rigid.multiplicity), Spectrum.exact(0, delays)]
+    roots = Spectrum.joined([moving, *exact])
+    return replace(roots, mismatch=_mismatch(block, roots, tol), margin=judge.margin)
+
+
+def _mismatch(block: Polynomial, roots: Spectrum, tol: float) -> float:
+    """The determinant over the product of all factors z - root must be the same beside each."""
+    offsets = roots.offsets if block.centre else roots.values
+    computed = np.unique(offsets[(roots.values != 0) & (roots.offsets != 0)])
+    computed = computed[np.argsort(np.abs(computed))]
+    chosen = np.unique(
+        np.linspace(0, len(computed) - 1, min(len(computed), _CHECKED_ROOTS)).round()
+    )
+    near = computed[chosen.astype(int)]
+    points = near + _BESIDE * np.abs(near) * np.exp(0.9j)
+    points = np.append(points, (near[:1] if len(near) else np.array([0.4j, 1.3])) * np.exp(0.7j))
+    logs, doubts = [], []
+    for point in points:
+        series, offset = block.nearest_series(point + block.centre)
+        offset = point if series is block.series else offset
+        value = series[:, 0] + offset * (series[:, 1] + offset * series[:, 2])
+        factors = reciprocal_power_of_two(largest(value[0], 1))
+        signs, sizes = np.linalg.slogdet(value * factors[:, None])
+        if not signs.all():
+            continue
+        copies = np.log(signs / signs[0]) + sizes - sizes[0]
+        gaps = point - offsets
+        logs.append(np.log(signs[0]) + sizes[0] - np.log(factors).sum() - np.log(gaps).sum())
+        from_data = shadows.spread(copies) * rounding_tol(tol) / shadows.SHADOW_LEVEL
+        doubts.append(from_data + CLOSE_CALL * (roots.errors / np.abs(gaps)).sum())
+    if not logs:
+        return np.inf
+    best = int(np.argmin(doubts))
+    change = np.array(logs) - logs[best]
+    change = np.hypot(change.real, np.angle(np.exp(1j * change.imag)))
+    return _BESIDE * float(np.maximum(change - doubts - doubts[best], 0).max())

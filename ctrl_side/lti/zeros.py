@@ -1,0 +1,31 @@
+"""Invariant zeros: where the system matrix loses rank."""
+
+import numpy as np
+
+from ..data.model import Model
+from ..data.pencil import Pencil
+from ..linalg.matrices import Array, dense
+from ..structure.problem import Problem
+from .polynomial import Polynomial
+from .roots import finite_roots
+from .spectrum import Spectrum
+
+
+def system_matrix(problem: Problem, outputs: Array | slice, inputs: Array | slice) -> Polynomial:
+    """[pencil, z^s D; reading, Du] for some of the outputs and inputs."""
+    model: Model = problem.model
+    _, d, p = model.shape
+    equations = problem.window().equations
+    pencil, D = equations.pencil.map(lambda stack: stack[0]), equations.D[0][:, inputs]
+    reading = model.readout.pencil(d).map(lambda matrix: dense(matrix)[outputs])
+    Du = model.readout.matrices(d, p)[2][outputs][:, inputs]
+    blocks = [[pencil, Pencil.power(D, model.shift)], [reading, Pencil.power(Du, 0)]]
+    return Polynomial.of(Pencil.block(blocks, False), model.tol)
+
+
+def invariant_zeros(problem: Problem) -> Spectrum:
+    if problem.model.shape[2] == 0:
+        return Spectrum.exact(0, 0)
+    return problem.cached(
+        "zeros", lambda: finite_roots(system_matrix(problem, np.s_[:], np.s_[:]), problem.model.tol)
+    )
