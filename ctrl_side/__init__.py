@@ -24,6 +24,7 @@ from .errors import (
 from .first_order import from_first_order, from_ss
 from .interface.feedback import Feedback
 from .interface.structural import Reduction
+from .mechanical import MechanicalModel
 from .structure.blocks import Sizes
 from .structure.condensed import CondensedForm
 from .structure.report import Analysis
@@ -40,6 +41,7 @@ __all__ = [
     "DescriptorWarning",
     "Feedback",
     "InconsistentStartError",
+    "MechanicalModel",
     "NoSolutionError",
     "NotCausalError",
     "NotRegularizableError",

@@ -285,3 +285,21 @@ def test_placement_with_several_inputs_is_about_as_robust_as_scipys(seed):
     theirs = np.linalg.eig(A - B @ signal.place_poles(A, B, wanted).gain_matrix).eigenvectors
     assert root_distance(poles, wanted) < 1e-8
     assert np.linalg.cond(vectors) < 5 * np.linalg.cond(theirs)
+
+
+@pytest.mark.parametrize("dt", [1e-4, 1e-6])
+def test_beam_that_is_clamped_by_constraints(dt):
+    M, K = beam(20, ("free", "free"), EI=900)
+    tip, clamp = np.eye(1, len(K), len(K) - 2), np.eye(2, len(K))
+    plant = cs.from_mechanical(M, 1e-4 * K, K, tip.T, clamp, Cp=tip, dt=dt, method="newmark")
+    assert plant.is_stabilizable()
+    assert plant.to_ss().dcgain() == pytest.approx(1 / 2700, rel=1e-6)
+    assert plant.lqr(Qy=1e6).closed_loop.is_stable()
+
+
+@pytest.mark.parametrize("dt", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("cells", [8, 12])
+def test_sampling_zeros_of_one_sensor_are_not_zeros_of_two(cells, dt):
+    flow = np.eye(cells, k=1) + np.eye(cells, k=-1) - 2 * np.eye(cells)
+    rod = ct.ss(flow, np.eye(cells, 1), np.eye(cells)[[3, -1]], 0).sample(dt)
+    assert len(cs.from_ss(rod).zeros()) == 0

@@ -106,16 +106,20 @@ def test_poles_of_a_long_chain_in_closed_form():
     assert rates == pytest.approx(2 * np.sqrt(10) * np.sin(np.array([1, 1, 2, 2]) * np.pi / 60_002))
 
 
-def test_redundant_constraints_fall_back_on_ranks_or_refuse():
+def test_redundant_equations_fall_back_on_ranks_or_refuse():
     M, G, K, B, H = chain_matrices(80)
-    report = cs.from_mechanical(M, G, K, B, sparse.vstack([H, H[[0]]]), dt=0.05).analyze()
-    assert report.undetermined == ("lambda[0]", "lambda[2]")
     A, B, C, D = cs.from_mechanical(M, G, K, B, H, dt=0.05).coefficients()
     tall = cs.DescriptorSystem2(*(sparse.vstack([X, X[[80]]]) for X in (A, B, C, D)))
     assert_close(tall.simulate(50, 1).x, cs.DescriptorSystem2(A, B, C, D).simulate(50, 1).x)
 
     M, G, K, B, H = chain_matrices(5000)
-    redundant = cs.from_mechanical(M, G, K, B, sparse.vstack([H, H[[0]]]), dt=0.05)
+    plain, doubled = (
+        cs.from_mechanical(M, G, K, B, X, dt=0.05) for X in (H, sparse.vstack([H, H[[0]]]))
+    )
+    expected, found = (system.simulate(20, 1).x for system in (plain, doubled))
+    assert_close(found[:5000], expected[:5000])
+    assert_close(found[[5000, 5002]], expected[[5000, 5000]] / 2)
+    redundant = cs.DescriptorSystem2(*(sparse.vstack([X, X[[5000]]]) for X in plain.coefficients()))
     with pytest.raises(cs.TooLargeError, match=r"5003.*3000.*Remove redundant"):
         redundant.simulate(5)
     large = cs.models.mass_spring_chain(5000)

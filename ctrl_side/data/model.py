@@ -1,18 +1,40 @@
 """Everything that defines a system, as frozen data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import DescriptorError, TimeVaryingError
-from ..linalg.matrices import Array, Matrix, dense, identity, largest, zeros
-from .coefficients import Coefficient
+from ..linalg.matrices import Array, Matrix, dense, identity, zeros
+from .coefficients import Coefficient, Gains
 from .equations import Equations, Source, SparseEquations
-from .mechanics import Mechanics
 from .pencil import Pencil
-from .signals import Signal, stacked
+from .signals import Signal
+
+if TYPE_CHECKING:
+    from ..simulation.forcing import Forcing
+
+
+class Origin(Protocol):
+    """What a system was made from, if that gives it other starts and findings of its own."""
+
+    @property
+    def coordinates(self) -> int:
+        """The length of a position."""
+
+    def start(self, forcing: "Forcing", applied: Gains | None) -> tuple[Array, Array | None]:
+        """x0 and x1 as (entry, trace, 2), and what the applied feedback adds to the first input."""
+
+    def closed(self, gains: Gains) -> "Origin": ...
+
+    def unforced(self) -> "Origin": ...
+
+    def redundant_constraints(self) -> tuple[int, ...]: ...
+
+    def findings(self) -> tuple[tuple[str, str], ...]:
+        """Topics and sentences for the report."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +112,8 @@ class Model:
     tol: float
     units: Array | None = None  # the scale of each unknown, inherited by derived systems
     passive: Array | None = None  # a mask of unknowns that give way when a start is chosen
-    mechanics: Mechanics | None = None
+    origin: Origin | None = None
+    continuous: bool = False  # each shift stands for a derivative
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -113,9 +136,7 @@ class Model:
         return replace(self, readout=Readout(self.shape[1]))
 
     def without_forcing(self) -> "Model":
-        return replace(
-            self, f=None, mechanics=self.mechanics and replace(self.mechanics, load=None)
-        )
+        return replace(self, f=None, origin=self.origin and self.origin.unforced())
 
     def require_constant(self, purpose: str) -> None:
         if not (self.source.constant and self.readout.constant):
@@ -137,24 +158,3 @@ def constant_source(pencil: Pencil, D: Matrix) -> Source:
     if sparse.issparse(pencil.A):
         return SparseEquations(pencil.map(sparse.csr_array), sparse.csr_array(D))
     return Equations(pencil.map(lambda matrix: matrix[None]), dense(D)[None])
-
-
-def converted_model(mechanics: Mechanics, n0: int) -> Model:
-    """The difference equations of a continuous model, with y = x."""
-    m, d, _ = mechanics.shape
-    M, G, K, B = mechanics.at(n0)
-    source = (
-        constant_source(*mechanics.discretized(M, G, K, B)) if mechanics.constant else mechanics
-    )
-    return Model(
-        source,
-        stacked((mechanics.load, m), lead=1),
-        Readout(d),
-        mechanics.dt,
-        n0,
-        shift=1,
-        horizon=None,
-        tol=mechanics.tol,
-        passive=largest(M, 0) + largest(G, 0) == 0,
-        mechanics=mechanics,
-    )

@@ -35,9 +35,7 @@ def reversed_model(model: Model) -> Model:
     Cp, Cv = (readout.Cp, None) if readout.Cv is None else (readout.Cv, readout.Cp)
     mirror = 2 * n0 + (steps or 0) + (readout.Cv is None)
     readout = Readout(readout.size, *(_mirrored(c, mirror) for c in (Cp, Cv, readout.Du)))
-    return replace(
-        model, source=source, f=f, readout=readout, shift=2 - model.shift, mechanics=None
-    )
+    return replace(model, source=source, f=f, readout=readout, shift=2 - model.shift, origin=None)
 
 
 @dataclass(frozen=True)

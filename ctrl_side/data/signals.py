@@ -61,7 +61,7 @@ class GivenSignal:
 
 def parse_signal(
     value: Any, name: str, size: int, start: int, dt: float | None = None
-) -> Signal | None:
+) -> GivenSignal | None:
     """The user's forcing, or None if it is zero for all time."""
     if value is None:
         return None

@@ -24,23 +24,30 @@ class Units:
     fitted: Array  # bring every nonzero entry near one: for asking whether an entry counts
     balanced: Array  # keep norms small and stay near the user's: for arithmetic
     growth: float  # the typical |z|
+    continuous: bool = False  # z stands for a derivative
 
     @property
     def centre(self) -> float:
         """The point in whose powers the roots are told apart best."""
-        return 1.0 if self.growth == 1 else 0.0
+        return 1.0 if self.growth == 1 and not self.continuous else 0.0
 
 
-def units_of(pencil: Pencil, D: Array, tol: float, fitted: Array | None = None) -> Units:
+def units_of(
+    pencil: Pencil, D: Array, tol: float, fitted: Array | None = None, continuous: bool = False
+) -> Units:
     """For stacks. Unknowns keep one scale over time."""
     moduli = np.array([largest(X, 0) for X in (pencil.C, pencil.B, pencil.A)])
     # Where a converter kept a small A + B + C, some roots are near 1, whatever the others are.
     fine = WELL_CONDITIONED * largest(pencil.steady, 0) < moduli[1]
-    growth = 1.0 if (fine & ~pencil.summed.any(axis=0)).any() else _growth(moduli, tol)
+    growth = (
+        1.0
+        if (fine & ~pencil.summed.any(axis=0)).any() and not continuous
+        else _growth(moduli, tol)
+    )
     sizes = (moduli * growth ** np.arange(3.0)[:, None, None]).max(axis=0)
     if fitted is None:
         fitted = equilibrate(sizes, largest(D, 0))[1]
-    return Units(fitted, balance(sizes)[1], growth)
+    return Units(fitted, balance(sizes)[1], growth, continuous)
 
 
 def _growth(moduli: Array, tol: float) -> float:
@@ -73,7 +80,9 @@ def shadowed_columns(pencil: Pencil, D: Array, units: Units) -> Array:
     if pencil.summed.any():
         plain = pencil.summed > 0
         rate = rate + np.maximum(A, B) * plain
-        steady = steady + SUMMED_SHARE * np.maximum(np.maximum(A, B), C) * plain
+        steady = steady + SUMMED_SHARE * np.maximum(
+            np.maximum(np.maximum(A, B), C) * plain, pencil.summed
+        )
     values = np.concatenate([*pencil[:5], D], axis=2)
     return shadows.shadowed(values, np.concatenate([A, B, C, rate, steady, inputs], axis=2))
 

@@ -1,6 +1,5 @@
 """A model under the feedback u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s)."""
 
-import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,19 +31,8 @@ def closed_model(model: Model, gains: Gains) -> Model:
     source, horizon = _closed_source(model.source, gains), model.horizon
     if source.end is not None:
         horizon = min(horizon or source.end - model.n0, source.end - model.n0)
-    mechanics = model.mechanics
-    if mechanics is not None:
-        total = gains
-        if mechanics.gains is not None:
-            F1, F0 = (_sum(old, new) for old, new in zip(mechanics.gains, gains, strict=True))
-            total = (F1, F0)
-        mechanics = replace(mechanics, gains=total)
-    return replace(model, source=source, readout=readout, horizon=horizon, mechanics=mechanics)
-
-
-def _sum(old: Coefficient, new: Coefficient) -> Coefficient:
-    gap = Coefficient.of("", np.zeros((old.shape[0], new.shape[1] - old.shape[1])))
-    return combined(new.name, operator.add, combined(old.name, beside, old, gap), new)
+    origin = model.origin and model.origin.closed(gains)
+    return replace(model, source=source, readout=readout, horizon=horizon, origin=origin)
 
 
 def _closed_source(plant: Source, gains: Gains) -> Source:

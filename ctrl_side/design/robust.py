@@ -56,7 +56,7 @@ def _constraints(stages: Stages, step: int) -> tuple[Array, Array]:
     copies = window.shadowed[:, min(max(step, 0), window.equations.steps - 1)]
     A, B, C, _, _, D = np.split(copies, d * np.arange(1, 6), axis=2)
     rows = np.concatenate([B / window.scaling.columns, D / window.scaling.inputs], axis=2)
-    if model.shift != 1 or (model.mechanics is None and not _has_multipliers(A, B, C)):
+    if model.shift != 1 or (model.origin is None and not _has_multipliers(A, B, C)):
         return rows[:, :0], rows[:, :0]
     centred = eliminate_one(np.concatenate([A, C, B[..., passive]], axis=2), judge).vanishing()
     rows = shadows.decided(shadows.product(centred, rows), judge.tol)

@@ -1,12 +1,13 @@
 """The weights of a quadratic cost, checked and factored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..data.arguments import as_numbers, require_real
+from ..data.model import Model
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import cancelled
@@ -23,23 +24,47 @@ class Cost:
     reads_next: Array  # a mask of the unknowns whose value at n+1 has a cost
 
     @classmethod
-    def parse(cls, Q: Any, R: Any, Qf: Any, d: int, p: int) -> "Cost":
+    def of(cls, parts: Sequence[Array], R: Any, final: Array, d: int, p: int) -> "Cost":
+        """`parts` and `final` are factors on the leading entries of ω."""
         on_inputs = factor_of(checked_weight(R, "R", (p,)))
         if len(on_inputs) < p:
             raise DescriptorError("R is not positive definite: every input must have a cost.")
-        on_x, final = (
-            _on_pair(X, name, d) for X, name in ((Q, "Q"), (0 if Qf is None else Qf, "Qf"))
+        on_inputs = np.pad(on_inputs, ((0, 0), (2 * d, 0)))
+        *rows, final = (np.pad(X, ((0, 0), (0, 2 * d + p - X.shape[1]))) for X in (*parts, final))
+        reads_next = largest(np.vstack([*rows, final])[:, d : 2 * d], 0) > 0
+        return cls(np.vstack([*rows, on_inputs]), final, on_inputs, reads_next)
+
+
+def on_rows(value: Any, name: str, rows: Array) -> Array:
+    """The factor of a weight on the signal rows @ ω."""
+    return factor_of(checked_weight(value, name, (len(rows),))) @ rows
+
+
+def on_outputs(value: Any, model: Model) -> Array:
+    if not model.readout.constant:
+        raise DescriptorError("Qy needs constant outputs. Weight the unknowns with Q instead.")
+    _, d, p = model.shape
+    reading, Du = model.readout.pencil(d), model.readout.matrices(d, p)[2]
+    rows = on_rows(value, "Qy", np.hstack([reading.steady, reading.rate, Du]))
+    # A step's input is u(n+s), so an output that reads it is weighted s samples later.
+    direct = rows[:, 2 * d :].any(axis=1) & (model.shift > 0)
+    if rows[direct, d : 2 * d].any() or (direct.any() and model.shift > 1):
+        raise DescriptorError(
+            "Qy cannot weight an output that reads both the input and the next sample in this "
+            'system. Sample the model with method="zoh" or "trapezoidal".'
         )
-        running = block_diag(on_x, on_inputs)
-        reads_next = largest(np.vstack([on_x, final])[:, d:], 0) > 0
-        return cls(running, np.pad(final, ((0, 0), (0, p))), running[len(on_x) :], reads_next)
+    rows[direct, d : 2 * d] = rows[direct, :d]
+    return rows
 
 
-def _on_pair(value: Any, name: str, d: int) -> Array:
-    """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on x(n) and its increment."""
-    weight = checked_weight(value, name, (d, 2 * d))
-    if len(weight) == d:
-        return np.pad(factor_of(weight), ((0, 0), (0, d)))
+def on_pair(value: Any, name: str, d: int, own: int) -> Array:
+    """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on x(n) and its increment.
+
+    It may also be on the first `own` unknowns alone.
+    """
+    weight = checked_weight(value, name, tuple(dict.fromkeys((d, 2 * d, own))))
+    if len(weight) <= d:
+        return factor_of(weight)
     turn = np.eye(2 * d) + np.eye(2 * d, k=-d)
     terms = turn.T @ np.abs(weight) @ turn
     return factor_of(cancelled(turn.T @ weight @ turn, terms, EPSILON))

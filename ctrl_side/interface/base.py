@@ -3,7 +3,7 @@
 import copy
 import numbers
 from collections import Counter
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import control
 import numpy as np
@@ -15,9 +15,13 @@ from ..errors import DescriptorError, counted, listing
 from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
 
+if TYPE_CHECKING:
+    from ..mechanical import MechanicalModel
+
 
 class Base(control.LTI):
     _core: Problem
+    _continuous: "MechanicalModel | None" = None
 
     def _setup(
         self,
@@ -29,12 +33,12 @@ class Base(control.LTI):
     ) -> None:
         _, d, p = model.shape
         readout = model.readout
-        states = _labels(states, "states", d)
+        states = checked_labels(states, "states", d)
         if outputs is None and readout.is_identity:
             outputs = [f"x[{index}]" for index in range(d)] if states == d else states
         else:
-            outputs = _labels(outputs, "outputs", readout.size)
-        inputs = _labels(inputs, "inputs", p)
+            outputs = checked_labels(outputs, "outputs", readout.size)
+        inputs = checked_labels(inputs, "inputs", p)
         try:
             super().__init__(inputs, outputs, states, name, dt=model.dt)
         except (TypeError, ValueError) as error:
@@ -67,6 +71,11 @@ class Base(control.LTI):
         if name == "dt" and "_core" in vars(self):
             raise AttributeError("Systems are immutable: build a new one to change dt.")
         super().__setattr__(name, value)
+
+    @property
+    def continuous(self) -> "MechanicalModel | None":
+        """The model that this system was sampled from, or None."""
+        return self._continuous
 
     @property
     def nequations(self) -> int:
@@ -135,7 +144,7 @@ class Base(control.LTI):
         return "\n".join(lines)
 
 
-def _labels(value: Any, name: str, count: int) -> int | list[str]:
+def checked_labels(value: Any, name: str, count: int) -> int | list[str]:
     if value is None or (isinstance(value, numbers.Integral) and value == count):
         return count
     labels = [value] if isinstance(value, str) or not np.iterable(value) else list(value)

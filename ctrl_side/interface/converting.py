@@ -20,6 +20,7 @@ from ..simulation.run import run
 from ..structure.problem import Problem
 from .base import Base
 from .guard import with_guarded_methods
+from .shared import frequency_plot, labelled_ss, signal_names
 
 
 @with_guarded_methods
@@ -38,12 +39,12 @@ class Converting(Base):
         """
         matrices = state_space(self._problem, "to_ss()", bool(minimal)).matrices
         self._warn_of_forcing("to_ss()")
-        return self._labelled_ss(matrices, names)
+        return labelled_ss(self, matrices, names)
 
     def to_tf(self, **names: Any) -> control.TransferFunction:
         """A `control.TransferFunction` in lowest terms. It is improper if we are not causal."""
         require_inputs(self._problem, "to_tf()")
-        return control.tf(*polynomials(self._problem), self.dt, **self._names(names))
+        return control.tf(*polynomials(self._problem), self.dt, **signal_names(self, names))
 
     def to_nlsys(self, **names: Any) -> control.NonlinearIOSystem:
         """A causal system for `control.interconnect` and `control.input_output_response`.
@@ -52,11 +53,11 @@ class Converting(Base):
         is the default start of `simulate`, or from `initial_state(..., form="nlsys")`.
         """
         if self._is_plain():
-            return self._labelled_ss(
-                state_space(self._problem, "to_nlsys()", False).matrices, names
+            return labelled_ss(
+                self, state_space(self._problem, "to_nlsys()", False).matrices, names
             )
         stepper = self._stepper()
-        settings = self._names({"states": 2 * stepper.size, "state_prefix": "xi"} | names)
+        settings = signal_names(self, {"states": 2 * stepper.size, "state_prefix": "xi"} | names)
         return control.nlsys(stepper.update, stepper.output, dt=self.dt, **settings)
 
     def initial_state(
@@ -85,8 +86,8 @@ class Converting(Base):
         realized = realization(self._problem)
         early = held(request.inputs[:, 0], len(realized.from_inputs), 1)
         x0, x1 = start[:, 0].T
-        state = realized.from_start @ np.concatenate([x0, x1 - x0])
-        terms = np.abs(realized.from_start) @ np.abs(np.concatenate([x0, x1 - x0]))
+        pair = np.concatenate([x0, x1 - realized.centre * x0])
+        state, terms = realized.from_start @ pair, np.abs(realized.from_start) @ np.abs(pair)
         state = state - np.einsum("kij,jk->i", realized.from_inputs, early)
         if (
             np.abs(data.lost @ state) > CANCELLED * np.abs(data.lost) @ np.fmax(terms, abs(state))
@@ -117,11 +118,11 @@ class Converting(Base):
 
     def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.bode_plot`. Large sparse systems need the frequencies `omega`."""
-        return self._frequency_plot(control.bode_plot, args, kwargs)
+        return frequency_plot(self, control.bode_plot, args, kwargs)
 
     def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nichols_plot`."""
-        return self._frequency_plot(control.nichols_plot, args, kwargs)
+        return frequency_plot(self, control.nichols_plot, args, kwargs)
 
     def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nyquist_plot`, with the contour led round poles on the unit circle."""
@@ -132,29 +133,15 @@ class Converting(Base):
         if find_spec("cvxopt") is None:
             raise DescriptorError("ispassive() needs the cvxopt package: pip install cvxopt.")
         return control.ispassive(
-            self._labelled_ss(state_space(self._problem, "ispassive()", True).matrices)
+            labelled_ss(self, state_space(self._problem, "ispassive()", True).matrices)
         )
-
-    def _frequency_plot(self, plot: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        require_inputs(self._problem, "A frequency plot")
-        omega = args[0] if args and not isinstance(args[0], str) else kwargs.pop("omega", None)
-        grid = {
-            name: kwargs[name] for name in ("omega_limits", "omega_num", "Hz") if name in kwargs
-        }
-        response = control.frequency_response(self, omega, **grid)
-        kwargs = {
-            name: value
-            for name, value in kwargs.items()
-            if name not in ("omega_limits", "omega_num")
-        }
-        return plot(response, *(item for item in args if isinstance(item, str)), **kwargs)
 
     def _explicit(self, purpose: str) -> Any:
         require_inputs(self._problem, purpose)
         regular_plan(self._problem, purpose)
         if output_lookahead(self._problem):
             return self.to_tf()
-        return self._labelled_ss(state_space(self._problem, purpose, False).matrices)
+        return labelled_ss(self, state_space(self._problem, purpose, False).matrices)
 
     def _response(
         self, function: Any, place: int, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -180,26 +167,6 @@ class Converting(Base):
         resting = (np.zeros(2 * stepper.size), np.zeros(self.ninputs))
         require_real("to_nlsys()", stepper.update(time, *resting), stepper.output(time, *resting))
         return stepper
-
-    def _names(self, overrides: dict[str, Any]) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "inputs": self.input_labels,
-            "outputs": self.output_labels,
-        } | overrides
-
-    def _labelled_ss(self, matrices: tuple[Array, ...], names: dict[str, Any] | None = None) -> Any:
-        matrices = tuple(matrix.copy() for matrix in matrices)
-        settings = self._names({"state_prefix": "xi"} | (names or {}))
-        if self.ninputs:
-            return control.StateSpace(*matrices, self.dt, remove_useless_states=False, **settings)
-        # The constructor mistakes a 1 × 0 matrix for 0 × 0, so an input is lent and taken back.
-        F, G, C, D = matrices
-        lent = (F, np.zeros((len(F), 1)), C, np.zeros((len(C), 1)), self.dt)
-        system = control.StateSpace(*lent, remove_useless_states=False, **settings | {"inputs": 1})
-        system.B, system.D = G, D
-        system.set_inputs(0)
-        return system
 
     def _warn_of_forcing(self, purpose: str) -> None:
         if self._model.f is not None:

@@ -1,6 +1,7 @@
 """Methods that design feedback and close loops."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,13 +21,21 @@ from ..design.plant import (
 )
 from ..design.regularize import regularizing_gains
 from ..design.stage import Stages
-from ..design.weights import Cost
+from ..design.weights import Cost, on_outputs, on_pair, on_rows
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, held
 from ..lti.poles import all_poles
 from ..lti.reach import fixed_poles, lasting_fixed_poles
 from ..lti.spectrum import Spectrum
-from ..structure.problem import SPARE_STEPS, Outcome
+from ..mechanics.review import (
+    false_pole_note,
+    motion_rows,
+    open_origin,
+    own_unknowns,
+    reachable_twin,
+    review_design,
+)
+from ..structure.problem import SPARE_STEPS, Outcome, Problem
 from ..structure.reduced_model import reduced_model
 from .base import Base
 from .feedback import Feedback
@@ -74,7 +83,16 @@ class Designing(Base):
             require_well_posed(feedback.closed_loop._problem, outcome)
         return feedback
 
-    def lqr(self, Q: Any, R: Any, *, Qf: Any = None) -> Feedback:
+    def lqr(
+        self,
+        Q: Any = 0,
+        R: Any = 1,
+        *,
+        Qp: Any = None,
+        Qv: Any = None,
+        Qy: Any = None,
+        Qf: Any = None,
+    ) -> Feedback:
         """The first-order feedback that minimises Σ xᵀ Q x + uᵀ R u.
 
         The closed loop is uniquely solvable and causal. For constant coefficients the sum is
@@ -83,9 +101,13 @@ class Designing(Base):
         Parameters
         ----------
         Q : array_like
-            Positive semidefinite: d × d on x(n), or 2d × 2d on (x(n), x(n+1)).
+            Positive semidefinite: d × d on x(n), or 2d × 2d on (x(n), x(n+1)). For a sampled
+            mechanism it may also be on (q, λ) alone.
         R : array_like
             Positive definite, p × p. A scalar Q or R is that multiple of the identity.
+        Qp, Qv, Qy : array_like, optional
+            Further weights on position, velocity and the outputs. They mean the same under every
+            sampling method, and add to Q.
         Qf : array_like, optional
             For time-varying systems, a weight like Q on the step after the horizon.
 
@@ -95,20 +117,30 @@ class Designing(Base):
             If no feedback makes the loop well posed, or an unstable mode cannot be moved.
         """
         model, outcome = self._model, self._real_reduction("lqr()")
-        cost = Cost.parse(Q, R, Qf, *model.shape[1:])
-        stages = Stages(model, outcome, cost.reads_next)
-        if model.source.constant:
-            if Qf is not None:
-                raise DescriptorError("Qf is for time-varying systems; this one has no final step.")
-            F1, F0 = (gain[None] for gain in infinite_horizon_gains(stages, cost))
-        else:
-            horizon = model.require_horizon("lqr()")
-            F1, F0 = finite_horizon_gains(stages, cost, horizon, horizon + SPARE_STEPS)
-        feedback = self._feedback(outcome, F1, F0)
-        require_causal(feedback.closed_loop._problem)
-        if model.source.constant:
+        (_, d, p), own = model.shape, own_unknowns(model)
+        motion = zip((Qp, Qv), ("Qp", "Qv"), motion_rows(model), strict=True)
+        parts = [on_pair(Q, "Q", d, own), *(on_rows(*X) for X in motion if X[0] is not None)]
+        parts += [] if Qy is None else [on_outputs(Qy, model)]
+        cost = Cost.of(parts, R, on_pair(0 if Qf is None else Qf, "Qf", d, own), d, p)
+        if not model.source.constant:
+            horizon, stages = (
+                model.require_horizon("lqr()"),
+                Stages(model, outcome, cost.reads_next),
+            )
+            gains = finite_horizon_gains(stages, cost, horizon, horizon + SPARE_STEPS)
+            feedback = self._feedback(outcome, *gains)
+            require_causal(feedback.closed_loop._problem)
+            return feedback
+        if Qf is not None:
+            raise DescriptorError("Qf is for time-varying systems; this one has no final step.")
+
+        def design(plant: Self, outcome: Outcome) -> Feedback:
+            stages = Stages(plant._model, outcome, cost.reads_next)
+            feedback = plant._causal_feedback(outcome, *infinite_horizon_gains(stages, cost))
             require_stable(feedback.closed_loop._problem)
-        return feedback
+            return feedback
+
+        return self._designed(design, outcome)
 
     def place(self, poles: Any) -> Feedback:
         """A feedback that moves the nonzero poles within reach of the inputs to `poles`.
@@ -118,11 +150,37 @@ class Designing(Base):
         """
         self._model.require_constant("place()")
         outcome, wanted = self._real_reduction("place()"), parse_poles(poles)
-        F1, F0, fixed = placing_gains(Stages(self._model, outcome), wanted)
+
+        def design(plant: Self, outcome: Outcome) -> Feedback:
+            F1, F0, fixed = placing_gains(Stages(plant._model, outcome), wanted)
+            feedback = plant._causal_feedback(outcome, F1, F0)
+            require_placed(all_poles(feedback.closed_loop._problem), wanted, fixed)
+            return feedback
+
+        return self._designed(design, outcome)
+
+    def _causal_feedback(self, outcome: Outcome, F1: Array, F0: Array) -> Feedback:
         feedback = self._feedback(outcome, F1[None], F0[None])
         require_causal(feedback.closed_loop._problem)
-        require_placed(all_poles(feedback.closed_loop._problem), wanted, fixed)
         return feedback
+
+    def _designed(self, design: Callable[[Self, Outcome], Feedback], outcome: Outcome) -> Feedback:
+        """Design on the part that inputs can reach, and hold the result against the mechanism."""
+        twin = reachable_twin(self._model)
+        plant = self if twin is None else self._derived(twin, "reachable")
+        try:
+            feedback = design(plant, plant._real_reduction("The design"))
+        except DescriptorError as error:
+            if note := false_pole_note(open_origin(self._model)):
+                error.args = (f"{error} {note}",)
+            raise
+        review_design(
+            plant._model, feedback.F1, feedback.F0, all_poles(feedback.closed_loop._problem)
+        )
+        if twin is None:
+            return feedback
+        own = self._causal_feedback(outcome, feedback.F1, feedback.F0)
+        return replace(own, _reachable_loop=feedback.closed_loop)
 
     def is_controllable(self) -> bool:
         """Whether feedback can move every nonzero finite pole. Delays do not count."""
@@ -172,4 +230,6 @@ class Designing(Base):
             F1 = F0 = np.zeros(F1.shape[-2:])
         gains = Coefficient.of("F1", F1, self.n0), Coefficient.of("F0", F0, self.n0)
         loop = self._derived(closed_model(model, gains), "closed")
+        if model is not self._model and model.source.constant:
+            loop._problem.unreduced = Problem(closed_model(self._model, gains), loop.state_labels)
         return Feedback(F1=shown[0], F0=shown[1], closed_loop=loop, covers=covers, _gains=gains)

@@ -13,6 +13,11 @@ from ..lti.poles import all_poles
 from ..structure.analysis import DENSE_WORK
 from ..structure.report import steps_named
 
+_CONSERVED = (
+    "That is the reachable part. Each velocity constraint also keeps Hv q at its starting value,\n"
+    "a pole at z = 1 that no input moves."
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Feedback:
@@ -33,6 +38,7 @@ class Feedback:
     closed_loop: Any
     covers: range | None
     _gains: Gains  # time-varying ones go a few steps past `covers`, for the shifted equations
+    _reachable_loop: Any = None  # without the poles that velocity constraints leave at z = 1
 
     def __repr__(self) -> str:
         shift = ("n", "n+1", "n+2")[self.closed_loop.input_shift]
@@ -43,10 +49,12 @@ class Feedback:
             with np.printoptions(formatter={"all": "{:10.4g}".format}, threshold=60, linewidth=100):
                 for name, gain in (("F1", self.F1), ("F0", self.F0)):
                     lines.append(f"{name} = " + np.array2string(gain, prefix="F1 = "))
-        return "\n".join([*lines, self._stability()])
+        return "\n".join(
+            [*lines, self._stability(), *[_CONSERVED] * (self._reachable_loop is not None)]
+        )
 
     def _stability(self) -> str:
-        loop = self.closed_loop
+        loop = self.closed_loop if self._reachable_loop is None else self._reachable_loop
         if self.covers is not None:
             return f"The gains cover {steps_named(self.covers)}. Simulate to judge stability."
         if loop._model.is_sparse and loop.nstates > DENSE_WORK:

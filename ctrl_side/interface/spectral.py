@@ -3,7 +3,6 @@
 import numbers
 from typing import Any
 
-import control
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log1p
@@ -15,10 +14,10 @@ from ..linalg.thresholds import EPSILON
 from ..lti.export import real_realization, require_real_system
 from ..lti.poles import all_poles, nearest_poles
 from ..lti.reach import fixed_poles
-from ..lti.transfer import transfer
 from ..lti.zeros import invariant_zeros
 from .base import Base
 from .guard import with_guarded_methods
+from .shared import values_at
 
 
 @with_guarded_methods
@@ -54,16 +53,7 @@ class Spectral(Base):
 
     def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
         """The transfer function at a point z or a vector of points, as in python-control."""
-        points = as_numbers(x, "z").astype(complex)
-        if points.ndim > 1:
-            raise DescriptorError(f"z has shape {points.shape}; expected a number or a vector.")
-        values = transfer(self._problem, np.atleast_1d(points), warn_infinite)
-        values = values if points.ndim else values[..., 0]
-        if squeeze is None:
-            squeeze = control.config.defaults["control.squeeze_frequency_response"]
-        if squeeze is None and self.issiso():
-            return values[0, 0]
-        return np.squeeze(values) if squeeze else values
+        return values_at(self, self._problem, x, squeeze, warn_infinite)
 
     def dcgain(self, warn_infinite: bool = False) -> Any:
         """The transfer function at z = 1. It is infinite in entries that have a pole there."""

@@ -150,7 +150,7 @@ class _Work:
 
     def _block(self, scores: Array) -> bool:
         """Many pivots at once, chosen at the first step, if they are beyond doubt at all steps."""
-        live, free = scores.any(axis=2), np.flatnonzero(~self.taken.any(axis=0))
+        live, free = largest(scores, 2) > 0, np.flatnonzero(~self.taken.any(axis=0))
         if (live != live[0]).any() or len(free) < 2:
             return False
         candidates = np.flatnonzero(live[0])
@@ -213,14 +213,24 @@ def _pivots_by_group(matrix: Array, groups: Array) -> tuple[Array, Array]:
 
 def _pivot_order(matrix: Array) -> tuple[Array, Array]:
     """Rows and columns whose leading blocks are as well conditioned as the matrix allows."""
-    rows = np.arange(len(matrix))
-    columns, sizes = _partial_pivots(matrix)
-    if sizes.min() * WELL_CONDITIONED <= sizes.max():
-        triangle, rows = qr(matrix.T, mode="r", pivoting=True, check_finite=False)
-        sizes = np.abs(np.diag(triangle))
-        rows = rows[: (sizes * WELL_CONDITIONED**2 > sizes[0]).sum()]
-        columns, _ = _partial_pivots(matrix[rows]) if len(rows) else (rows, None)
-    return rows[: len(columns)], columns
+    height, width = matrix.shape
+    if height == width:
+        columns, sizes = _partial_pivots(matrix)
+        if sizes.min() * WELL_CONDITIONED > sizes.max():
+            return np.arange(height), columns
+    # Where there is a choice, partial pivoting can pick a block that is all but singular.
+    rows = _strongest_columns(matrix.T)
+    if not len(rows):
+        return rows, rows
+    columns = np.arange(width) if len(rows) == width else _strongest_columns(matrix[rows])
+    order = _partial_pivots(matrix[rows[: len(columns)]][:, columns])[0]
+    return rows[: len(columns)], columns[order]
+
+
+def _strongest_columns(matrix: Array) -> Array:
+    triangle, order = qr(matrix, mode="r", pivoting=True, check_finite=False)
+    sizes = np.abs(np.diag(triangle))
+    return order[: (sizes * WELL_CONDITIONED**2 > sizes[0]).sum()]
 
 
 def _partial_pivots(matrix: Array) -> tuple[Array, Array]:
@@ -234,12 +244,14 @@ def graded_rows(matrix: Array, groups: Array) -> Array:
     Rows are only combined with those of no higher group.
     """
     size = len(matrix)
-    work, free = np.hstack([matrix, np.eye(size)]), np.arange(size)
-    for group in np.unique(groups):
-        rows, later = (groups == group).nonzero()[0], groups > group
-        order = qr(work[rows][:, free], mode="r", pivoting=True)[1]
-        columns, free = free[order[: len(rows)]], free[order[len(rows) :]]
-        lower, upper = lu(work[rows][:, columns], permute_l=True)
-        work[rows] = np.linalg.solve(lower, work[rows]) / np.diag(upper)[:, None]
-        work[later] -= work[later][:, columns] @ np.linalg.solve(work[rows][:, columns], work[rows])
+    work, left = np.hstack([matrix, np.eye(size)]), np.ones(size, bool)
+    for _ in range(size):
+        rows = np.flatnonzero(left & (groups == groups[left].min()))
+        row, column = divmod(int(np.abs(work[rows, :size]).argmax()), size)
+        row = rows[row]
+        if work[row, column] == 0:
+            raise np.linalg.LinAlgError("the leading terms are singular")
+        work[row], left[row] = work[row] / work[row, column], False
+        below = np.flatnonzero(left & (work[:, column] != 0))
+        work[below] -= work[below, column, None] * work[row]
     return work[:, size:]

@@ -59,7 +59,12 @@ def state_space(problem: Problem, purpose: str, cut: bool) -> StateSpaceData:
     model = real_realization(problem, purpose).model
     if lookahead := output_lookahead(problem):
         raise not_causal(purpose, lookahead)
-    data = problem.cached(("state space", cut), lambda: _state_space(problem, model, cut))
+    data = problem.cached(("state space", cut), lambda: exported(problem, model, cut))
+    warn_if_off(data, purpose, cut)
+    return data
+
+
+def warn_if_off(data: StateSpaceData, purpose: str, cut: bool) -> None:
     if data.error > ACCURATE:
         advice = "Leave out minimal=True" if cut else "Use the system itself where you can"
         warn(
@@ -67,11 +72,11 @@ def state_space(problem: Problem, purpose: str, cut: bool) -> StateSpaceData:
             f"{data.error:.1g} of its size. {advice}.",
             AccuracyWarning,
         )
-    return data
 
 
-def _state_space(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData:
-    tol, poles = problem.model.tol, all_poles(problem)
+def exported(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData:
+    """In continuous time, `model.delta` is the state matrix itself."""
+    tol, poles, centre = problem.model.tol, _poles(problem), 1 - problem.model.continuous
     from_full, lost = np.eye(model.order), np.zeros((0, model.order))
     if cut:
         model, from_full, lost = minimal(model, tol)
@@ -82,10 +87,10 @@ def _state_space(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData
     delta, B, C, D = (shadows.settled(X, ROUNDING) for X in model)
     scale = state_scaling(delta, B, C)
     unit, B, C = np.eye(len(scale)), B / scale[:, None], C * scale
-    F = unit + delta * scale / scale[:, None]
+    F = centre * unit + delta * scale / scale[:, None]
 
     def value(offset: complex) -> Array:
-        matrix = offset * unit - (F - unit)
+        matrix = offset * unit - (F - centre * unit)
         rows = evened_rows(matrix)
         x = np.linalg.solve(matrix * rows, B * rows)
         return C @ (x + np.linalg.solve(matrix * rows, (B - matrix @ x) * rows)) + D
@@ -94,11 +99,15 @@ def _state_space(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData
     return StateSpaceData((F, B, C, D), from_full / scale[:, None], lost, error)
 
 
+def _poles(problem: Problem) -> Spectrum:
+    return all_poles(problem).about_origin() if problem.model.continuous else all_poles(problem)
+
+
 class _Samples:
     """The system's own response at z = 1 and near some of its modes."""
 
     def __init__(self, problem: Problem) -> None:
-        poles, tol = all_poles(problem), problem.model.tol
+        poles, tol, centre = _poles(problem), problem.model.tol, 1 - problem.model.continuous
         modes = np.unique(poles.offsets[(poles.offsets != 0) & (poles.offsets.imag >= 0)])
         modes = modes[np.argsort(np.abs(modes))] if len(modes) else np.array([0.5j])
         modes = modes[
@@ -106,17 +115,17 @@ class _Samples:
         ]
         beside = modes + _BESIDE * np.abs(modes) * np.exp(0.4j)
         # Near the origin a chain of delays would drown everything else.
-        beside = np.where(np.abs(1 + beside) < 0.5, np.exp(2j) - 1, beside)
-        points = np.unique(1 + np.append(beside, [0] * bool(poles.offsets.all())))
+        beside = np.where(centre * (np.abs(1 + beside) < 0.5), np.exp(2j) - 1, beside)
+        points = np.unique(centre + np.append(beside, [0] * bool(poles.offsets.all())))
         equations = square_equations(problem)
         limits = [limit_at(equations, complex(point), tol) for point in points]
         regular = [not singular for _, _, singular in limits]
         copies = np.stack([copies for copies, _, _ in limits], axis=1)[:, regular]
-        self.offsets, self.values = points[regular] - 1, copies[0]
+        self.offsets, self.values = points[regular] - centre, copies[0]
         self.doubts = shadows.spread(copies) * rounding_tol(tol) / SHADOW_LEVEL
         # A model in powers of z holds z - 1 to rounding only.
         slowest = np.abs(modes).min()
-        self.doubts += np.abs(self.values) * ROUNDING / (_BESIDE * slowest)
+        self.doubts += np.abs(self.values) * centre * ROUNDING / (_BESIDE * slowest)
 
     def error_of(self, value: Callable[[complex], Array]) -> float:
         """The largest relative error of a function of z - 1."""

@@ -36,7 +36,7 @@ def with_gains(model: Model, left: Matrix | None, right: Matrix | None, added: M
     if right is not None:
         pencil, D = model.matrices()
         right = sparse.csr_array(right) if as_sparse else dense(right)
-        model = replace(model, source=constant_source(pencil, D @ right), mechanics=None)
+        model = replace(model, source=constant_source(pencil, D @ right), origin=None)
         Du = Du @ right
     return replace(model, readout=constant_readout(reading, dense(Du) + added))
 

@@ -1,7 +1,6 @@
 """An explicit model of a constant, uniquely solvable system.
 
-Inputs that enter shifted are absorbed into the state. What cannot be is left out of the outputs,
-so those are right only if they are causal.
+Inputs that enter shifted are absorbed into the state. What cannot be is a polynomial on the output.
 """
 
 from dataclasses import dataclass
@@ -38,11 +37,14 @@ class Explicit(NamedTuple):
 
 @dataclass(frozen=True)
 class Realization:
-    """ξ(n) = from_start @ (x(n), x(n+1) - x(n)) - Σ_k from_inputs[k] u(n+k), in user's units."""
+    """ξ(n) = from_start @ (x, t x) - Σ_k from_inputs[k] u(n+k), with t = z - centre."""
 
     model: Explicit
     from_start: Array
     from_inputs: Array
+    centre: float
+    matrix: Array  # t ξ = matrix ξ + B u, shadowed
+    polynomial: tuple[Array, ...]  # the coefficients of u, t u, ... in y, shadowed
 
 
 def realization(problem: Problem) -> Realization:
@@ -62,20 +64,22 @@ def realize(equations: Shadowed, tol: float) -> Realization:
     into, through = (np.split(X[..., size:], powers, axis=2) for X in (state_rate, y))
     for power in range(powers - 1, 0, -1):
         into[power - 1] = shadows.total(into[power - 1], shadows.product(matrix, into[power]))
-    D = shadows.total(through[0] + equations.Du, shadows.product(C, into[1]))
+        through[power - 1] = shadows.total(through[power - 1], shadows.product(C, into[power]))
+    through[0] = through[0] + equations.Du
     delta = matrix if centre else shadows.total(matrix, -shadows.exact(np.eye(size)))
 
     moving, second = (
         top_first[0, 0, rows] @ equations.from_user for rows in (degrees > 0, degrees == 2)
     )
-    from_start = np.block([[moving, 0 * moving], [(1 - centre) * second, second]])
+    from_start = np.block([[moving, 0 * moving], [0 * second, second]])
     from_inputs = np.zeros((powers - 1, size, p), delta.dtype)
-    for power, matrix in enumerate(into[1:]):
+    for power, absorbed in enumerate(into[1:]):
         weights = np.polynomial.polynomial.polypow([-centre, 1], power)
         from_inputs = (
-            from_inputs + np.pad(weights, (0, powers - 2 - power))[:, None, None] * matrix[0]
+            from_inputs + np.pad(weights, (0, powers - 2 - power))[:, None, None] * absorbed[0]
         )
-    return Realization(Explicit(delta, into[0], C, D), from_start, from_inputs)
+    model = Explicit(delta, into[0], C, through[0])
+    return Realization(model, from_start, from_inputs, centre, matrix, tuple(through))
 
 
 def _row_reduced(equations: Shadowed, judge: Judge) -> tuple[Array, Array, Array]:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..errors import DescriptorError
 from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
 from ..linalg.graphs import diagonal_blocks
 from ..linalg.matrices import Array, largest, probe
 from ..linalg.rank import Judge, rounding_tol
-from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import ACCURATE, CLOSE_CALL
+from ..linalg.scaling import balance, reciprocal_power_of_two
+from ..linalg.thresholds import ACCURATE, CLOSE_CALL, EPSILON
 from .deflation import without_constant_parts, without_delays, without_evident_delays
 from .eigenvalues import eigenvalues
 from .polynomial import Polynomial, divided, flipped, shifted
@@ -24,11 +25,11 @@ def finite_roots(polynomial: Polynomial, tol: float) -> Spectrum:
     found = regular_roots(polynomial, tol)
     if found is not None:
         return found
-    polynomial = without_constant_parts(polynomial, Judge(tol))[0]
-    if 0 in polynomial.shape:
+    core = without_constant_parts(polynomial, Judge(tol))[0]
+    if 0 in core.shape:
         return Spectrum.exact(0, 0)
     # Any square combination of full rank has these roots, among others that depend on the choice.
-    first, second = (regular_roots(square, tol) for square in _squared(polynomial, tol))
+    first, second = (regular_roots(square, tol) for square in _squared(core, tol))
     if first is None or second is None:
         raise DescriptorError(
             "The rank of this system's matrices cannot be told in floating point. Look at "
@@ -37,7 +38,29 @@ def finite_roots(polynomial: Polynomial, tol: float) -> Spectrum:
     mine, theirs = first.common(second)
     better = first.errors[mine] <= second.errors[theirs]
     common = Spectrum.joined([first[mine[better]], second[theirs[~better]]])
-    return common if len(common) else Spectrum.exact(0, 0)
+    if not len(common):
+        return Spectrum.exact(0, 0)
+    polynomial = polynomial.transposed() if np.less(*polynomial.shape) else polynomial
+    rank = polynomial.independent_part(tol)[0].rows.sum()
+    # Far from where they were balanced, one channel can dominate both combinations.
+    lost = np.array(
+        [_rank_at(polynomial, common[np.array([k])], tol) < rank for k in range(len(common))], bool
+    )
+    return common[lost] if lost.any() else Spectrum.exact(0, 0)
+
+
+def _rank_at(polynomial: Polynomial, root: Spectrum, tol: float) -> int:
+    series, offset = polynomial.nearest_series(
+        complex(root.values[0].real, abs(root.values[0].imag))
+    )
+    if series is polynomial.increments:
+        offset = complex(root.offsets[0].real, abs(root.offsets[0].imag))
+    point = shadows.shadowed(np.array([offset]), root.errors / EPSILON + abs(offset))
+    value = shifted(series, point)[:, 0]
+    rows, columns = balance(np.abs(value[0]) + shadows.spread(value))
+    # With the outputs last, each is judged by its own size, however faint it is beside another.
+    value, groups = value * rows[:, None] * columns, -polynomial.degrees
+    return int(eliminate_one(value, Judge.of_rounding(tol), groups).rows.sum())
 
 
 def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:

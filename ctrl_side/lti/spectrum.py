@@ -1,7 +1,7 @@
 """Poles or zeros, each with its error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -27,6 +27,7 @@ class Spectrum:
     radial_errors: Array  # and how far it moves each modulus
     mismatch: float = 0.0  # the relative error that a check on the given matrices found
     margin: float = np.inf  # of the decisions on roots at 0 and 1
+    continuous: bool = False
 
     @classmethod
     def exact(cls, value: float, count: int) -> "Spectrum":
@@ -49,7 +50,13 @@ class Spectrum:
 
     def __getitem__(self, chosen: Array) -> "Spectrum":
         values, offsets, errors, radial = (array[chosen] for array in self._arrays)
-        return Spectrum(values, offsets, errors, radial, self.mismatch, self.margin)
+        return Spectrum(
+            values, offsets, errors, radial, self.mismatch, self.margin, self.continuous
+        )
+
+    def about_origin(self) -> "Spectrum":
+        """Read as values of s, whose distance from 0 is what counts."""
+        return replace(self, offsets=self.values, margin=np.inf, continuous=True)
 
     def nonzero(self) -> "Spectrum":
         return self[self.values != 0]
@@ -80,6 +87,10 @@ class Spectrum:
         mine, theirs = linear_sum_assignment(np.where(agree, gaps / (1 + gaps), len(self) + 1.0))
         return mine[agree[mine, theirs]], theirs[agree[mine, theirs]]
 
+    @property
+    def _measure(self) -> str:
+        return "|s|" if self.continuous else "|z - 1|"
+
     def relative_errors(self) -> Array:
         """Relative to |z - 1|, without the rounding of z itself."""
         return np.maximum(self.errors - ROUNDING, 0) / (np.abs(self.offsets) + ROUNDING)
@@ -89,7 +100,7 @@ class Spectrum:
         if errors.max(initial=0) > SENSITIVE:
             name = self[np.argsort(-errors)[:1]].names(both_halves=True)[0]
             warn(
-                f"The {noun} at {name} is uncertain by {errors.max():.1g} of its distance from 1, "
+                f"The {noun} at {name} is uncertain by {errors.max():.1g} of {self._measure}, "
                 "because rounding the coefficients moves it that much. Polynomials of high order "
                 "do this: connect sections, or pass a state-space model.",
                 AccuracyWarning,
@@ -97,7 +108,7 @@ class Spectrum:
         elif self.mismatch > ACCURATE:
             warn(
                 f"The {noun}s fail their check against the system's own matrices, by about "
-                f"{self.mismatch:.1g} of their distance from 1.",
+                f"{self.mismatch:.1g} of {self._measure}.",
                 AccuracyWarning,
             )
         self._warn_if_close(noun)
@@ -127,6 +138,7 @@ class Spectrum:
         values = self.values[np.argsort(-np.abs(self.values))]
         values = values if both_halves else values[values.imag >= -SAME_NUMBER]
         return [
-            f"z = {z.real:.6g}" + (f" ± {abs(z.imag):.6g}j" if abs(z.imag) > SAME_NUMBER else "")
+            f"{'s' if self.continuous else 'z'} = {z.real:.6g}"
+            + (f" ± {abs(z.imag):.6g}j" if abs(z.imag) > SAME_NUMBER else "")
             for z in values
         ]

@@ -109,7 +109,7 @@ def square_equations(problem: Problem) -> Shadowed:
 def _checked_limit(problem: Problem, point: complex) -> Array:
     tol = problem.model.tol
     copies, infinite, singular = limit_at(square_equations(problem), point, tol)
-    if singular and point == 1:
+    if singular and point == 1 and not problem.model.continuous:
         all_poles(problem).warn_if_stability_is_unclear()
     real = shadows.significant(copies, rounding_tol(tol)) & ~infinite
     errors = shadows.spread(copies)[real] / np.abs(copies[0, real]) * EPSILON / SHADOW_LEVEL

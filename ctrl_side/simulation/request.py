@@ -119,12 +119,12 @@ def _start_parts(model: Model, start: dict[str, Any]) -> dict[str, Array]:
     given = {name: value for name, value in start.items() if value is not None}
     size = model.shape[1]
     if given.keys() & {"position", "velocity"}:
-        if model.mechanics is None:
+        if model.origin is None:
             raise DescriptorError(
-                "position and velocity are for models made by from_dae or from_mechanical. "
+                "position and velocity are for models from from_dae, from_mechanical or sample(). "
                 "Start this system from x0 and x1."
             )
         if given.keys() & {"x0", "x1"}:
             raise DescriptorError("Give either x0 and x1, or position and velocity, not both.")
-        size = model.mechanics.coordinates
+        size = model.origin.coordinates
     return {name: as_columns(value, name, size, allow_nan=True) for name, value in given.items()}

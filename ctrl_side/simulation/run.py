@@ -11,12 +11,10 @@ from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
 from ..structure.recurrence import Recurrence
 from .forcing import Forcing
-from .instant import Instant
 from .recorder import Recorder, Trajectory
 from .request import Request
 from .starts import start_from_samples
 from .stepping import advance
-from .velocity_start import start_from_velocity
 
 _VALUES_PER_CHUNK = 2**21
 _FEWEST_STEPS_PER_CHUNK = 32
@@ -80,26 +78,13 @@ def readouts_of(model: Model, request: Request, gains: Gains | None) -> list[tup
 
 
 def _start(forcing: Forcing, recorder: Recorder) -> Array:
-    start, mechanics = forcing.request.start, forcing.model.mechanics
-    if mechanics is None:
-        return start_from_samples(forcing, None)
-    if start.is_mechanical:
-        values, velocity = start_from_velocity(forcing, mechanics)
-        if recorder.gains is not None:
-            step, size = forcing.request.first, mechanics.shape[1]
-            on_position, on_velocity = mechanics.as_pd_law(recorder.gains, step)
-            added = on_position @ values[:size, :, 0] + on_velocity @ velocity
-            recorder.add_to_inputs(0, added[..., None])
-        return values
-    # The difference equations impose constraints from the second sample on. Aim to meet them
-    # on the first too, or the motion would begin with a jolt.
-    target = np.full((forcing.model.shape[1], forcing.request.traces), np.nan)
-    target = target if start.x0 is None else start.x0.copy()
-    if np.isnan(target).any():
-        size = mechanics.shape[1]
-        placed = Instant(forcing, mechanics).position(target[:size], project=False, strict=False)
-        target = np.vstack([placed, np.nan_to_num(target[size:])])
-    return start_from_samples(forcing, target)
+    origin = forcing.model.origin
+    if origin is None:
+        return start_from_samples(forcing, forcing.request.start, None)
+    values, added = origin.start(forcing, recorder.gains)
+    if added is not None:
+        recorder.add_to_inputs(0, added[..., None])
+    return values
 
 
 def _chunk_length(recurrence: Recurrence, request: Request) -> int:

@@ -13,6 +13,7 @@ from ..structure.plan import StartConditions
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing
 from .ordered import Conditions, Target, fill_in_order
+from .request import Start
 
 
 class StartSolver:
@@ -88,9 +89,9 @@ def inconsistent(
     )
 
 
-def start_from_samples(forcing: Forcing, x0_target: Array | None) -> Array:
-    """The consistent start for the request's x0 and x1, as (entry, trace, 2)."""
-    start, shape = forcing.request.start, (forcing.model.shape[1], forcing.request.traces)
+def start_from_samples(forcing: Forcing, start: Start, x0_target: Array | None) -> Array:
+    """The consistent start for the given x0 and x1, as (entry, trace, 2)."""
+    shape = (forcing.model.shape[1], forcing.request.traces)
     x0, x1 = (np.full(shape, np.nan) if x is None else x for x in (start.x0, start.x1))
     solver = StartSolver(forcing, x0, x1)
     order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape))

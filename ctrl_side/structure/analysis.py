@@ -81,6 +81,8 @@ def analyze(problem: Problem) -> Analysis:
         anticipating=tuple(problem.names(leads > 0)),
         covers=problem.covers(steps),
         breakdown=None if model.source.constant else plan.breakdown,
+        redundant_constraints=model.origin.redundant_constraints() if model.origin else (),
+        _further=model.origin.findings() if model.origin else (),
         _shape=model.shape,
         _contradiction=contradiction,
         _binding=None if binding is None else equations_named(binding),

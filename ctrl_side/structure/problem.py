@@ -39,6 +39,7 @@ class Problem:
     def __init__(self, model: Model, labels: Collection[str] = ()) -> None:
         self.model = model
         self.labels = labels or [f"x[{index}]" for index in range(model.shape[1])]
+        self.unreduced: Problem | None = None  # the same loop in the user's own equations
         self._cache: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class Problem:
                     "Time-varying coefficients are dense: take fewer steps at a time.",
                 )
             equations = longest_window(source, first, least, most)
-            return Window.of(equations, self.model.tol, self.model.units)
+            return Window.of(equations, self.model.tol, self.model.units, self.model.continuous)
 
         key = None if source.constant else (first, least, most)
         return self.cached_last("window", key, compute)

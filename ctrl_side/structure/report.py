@@ -41,6 +41,8 @@ class Analysis:
         The steps that the verdicts hold for. None means all steps.
     breakdown : int or None
         The first step n at which a time-varying system does not determine x(n+2).
+    redundant_constraints : tuple of int
+        The rows of a mechanism's H, and then Hv, that follow from the others.
     """
 
     solvable: bool
@@ -58,6 +60,8 @@ class Analysis:
     anticipating: tuple[str, ...]
     covers: range | None
     breakdown: int | None
+    redundant_constraints: tuple[int, ...] = ()
+    _further: tuple[tuple[str, str], ...] = ()
     _shape: tuple[int, int, int]
     _contradiction: str | None
     _binding: str | None
@@ -92,6 +96,7 @@ class Analysis:
             )  # fmt: skip
         if structure := self._structure():
             yield "Structure", structure
+        yield from self._further
         if self.rank_margin < CLOSE_CALL:
             yield "Caution", (
                 f"A rank decision was within a factor of {self.rank_margin:.3g} of the tolerance. "

@@ -21,8 +21,10 @@ class Window:
     tol: float
 
     @classmethod
-    def of(cls, equations: Equations, tol: float, fitted: Array | None) -> "Window":
-        units = units_of(equations.pencil, equations.D, tol, fitted)
+    def of(
+        cls, equations: Equations, tol: float, fitted: Array | None, continuous: bool
+    ) -> "Window":
+        units = units_of(equations.pencil, equations.D, tol, fitted, continuous)
         scaling = equations.scaling(units.fitted)
         return cls(equations, units, scaling, equations.scaled(scaling), tol)
 

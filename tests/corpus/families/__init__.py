@@ -18,6 +18,7 @@ FAMILIES = {
     "chains": (machines.chains, 21),
     "drives": (machines.drives, 35),
     "mechanisms": (machines.mechanisms, 35),
+    "held": (machines.held, 28),
     "rings": (machines.rings, 21),
     "twins": (machines.twins, 14),
     "feedback": (feedback.loops, 63),

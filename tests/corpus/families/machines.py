@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...support.mechanisms import mechanism as any_mechanism
 from ...support.structures import chain, mechanism, point, ring
+from ..held import Held
 from ..mechanical import Mechanical
 
 
@@ -99,3 +101,10 @@ def twins(draw):
     row = np.kron(draw.between(0.5, 2, copies), point(size, -1))
     model = _model(draw, M, K, row.T, row, f"{copies} equal chains of {size}", held=row)
     return draw.in_units(_with_hidden_modes(draw.tuned(model), 2 * size))
+
+
+def held(draw):
+    seed, method = int(draw.rng.integers(10**6)), draw.among("zoh", "trapezoidal")
+    case = any_mechanism(seed + (seed % 5 == 0))  # not a free body
+    label = f"{case.counts} coordinates by order, {len(case.H)} constraints, {method}"
+    return Held(case=case, dt=draw.dt, method=method, label=label)

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .data.coefficients import Coefficient
-from .data.mechanics import VELOCITY_WEIGHTS, Mechanics
-from .data.model import converted_model
-from .errors import DescriptorError, RankWarning, StepSizeWarning, warn
-from .linalg.limits import SMALL
-from .linalg.matrices import Matrix, largest, probe
-from .linalg.thresholds import EPSILON, LEAKAGE, SAFELY_NONZERO
-from .lti.poles import all_poles
-from .simulation.stepping import advance
-from .structure.problem import Problem
+from ..data.model import Model
+from ..errors import DescriptorError, RankWarning, StepSizeWarning, warn
+from ..linalg.limits import SMALL
+from ..linalg.matrices import Matrix, largest, probe
+from ..linalg.thresholds import EPSILON, LEAKAGE, SAFELY_NONZERO
+from ..lti.poles import all_poles
+from ..simulation.stepping import advance
+from ..structure.problem import Problem
+from .differences import Differences
+from .review import false_pole_note, open_origin
+from .schemes import SCHEMES
 
 _LOST_STIFFNESS = 0.01
 _POLES_UP_TO = 100  # unknowns; larger models are judged by running them
@@ -24,27 +25,27 @@ _RUN_STEPS = 100
 _EVIDENT_GROWTH = 10.0  # in ten steps, once the start's transient is over
 
 
-def check_step_size(mechanics: Mechanics, step: int) -> None:
-    """A time-varying model is judged as it is at the given step."""
-    M, G, K, _ = mechanics.at(step)
-    if M.shape[0] != M.shape[1]:
+def check_step_size(model: Model) -> None:
+    """A time-varying model is judged as it is at n0."""
+    origin = open_origin(model)
+    if origin is None or origin.scheme.is_exact or model.shape[0] != model.shape[1]:
         return
-    if (mechanics.is_sparse and M.shape[0] > SMALL) or not mechanics.constant:
-        _check_rounding(M, K, mechanics.dt)
-    if mechanics.method == "newmark" or _surely_stable(M, G, K, mechanics):
+    mechanism, scheme = origin.mechanism, origin.scheme
+    M, G, K, _ = mechanism.at(mechanism.n0)
+    if (mechanism.is_sparse and M.shape[0] > SMALL) or not mechanism.constant:
+        _check_rounding(M, K, origin.dt)
+    if scheme.averages_stiffness or _surely_stable(
+        M, G, K, Differences(mechanism, origin.dt, scheme)
+    ):
         return
-    frozen = tuple(
-        c if c.constant else Coefficient.of(c.name, c.window(step, 1)[0])
-        for c in mechanics.coefficients
-    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RankWarning)
         try:
-            message = _instability(replace(mechanics, coefficients=frozen, load=None))
+            message = _instability(Differences(mechanism.frozen(), origin.dt, scheme))
         except DescriptorError:  # an ill-posed model, which analyze() explains
             return
     if message:
-        warn(message, StepSizeWarning)
+        warn(f"{message} {false_pole_note(origin)}".strip(), StepSizeWarning)
 
 
 def _check_rounding(M: Matrix, K: Matrix, dt: float) -> None:
@@ -65,12 +66,12 @@ def _check_rounding(M: Matrix, K: Matrix, dt: float) -> None:
         )
 
 
-def _surely_stable(M: Matrix, G: Matrix, K: Matrix, mechanics: Mechanics) -> bool:
+def _surely_stable(M: Matrix, G: Matrix, K: Matrix, differences: Differences) -> bool:
     """Cheap tests that spare most models the search for unstable poles."""
-    massive, h = np.flatnonzero(largest(M, 1)), mechanics.dt
+    massive, h = np.flatnonzero(largest(M, 1)), differences.dt
     if np.count_nonzero(largest(M, 1) + largest(G, 1)) > len(massive):
         return False
-    late, middle, early = VELOCITY_WEIGHTS[mechanics.method]
+    late, middle, early = differences.scheme.velocity_weights
     symmetric = all(largest(X - X.conj().T) <= LEAKAGE * largest(X) for X in (M, G, K))
     M, G, K = (X[massive][:, massive] for X in (M, G, K))
     if symmetric:
@@ -79,7 +80,11 @@ def _surely_stable(M: Matrix, G: Matrix, K: Matrix, mechanics: Mechanics) -> boo
         if (2 * energy.diagonal().real > abs(energy).sum(axis=1)).all():
             return True
         return not sparse.issparse(energy) and _is_definite(energy)
-    if mechanics.method != "central" or sparse.issparse(M) or K.shape[0] < mechanics.coordinates:
+    if (
+        differences.scheme.name != "central"
+        or sparse.issparse(M)
+        or K.shape[0] < differences.mechanism.coordinates
+    ):
         return False
     try:
         rates = np.linalg.solve(M, np.hstack([h * G, h**2 * K]))
@@ -96,11 +101,11 @@ def _is_definite(matrix: Matrix) -> bool:
     return True
 
 
-def _instability(mechanics: Mechanics) -> str | None:
-    def excess(dt: float, method: str = mechanics.method) -> float:
-        return _excess_growth(replace(mechanics, dt=dt, method=method))
+def _instability(differences: Differences) -> str | None:
+    def excess(dt: float, method: str = differences.scheme.name) -> float:
+        return _excess_growth(replace(differences, dt=dt, scheme=SCHEMES[method]))
 
-    dt = mechanics.dt
+    dt = differences.dt
     # Newmark maps the left half plane onto the unit disc, so it tells whether the model is stable.
     if excess(dt) <= 1 or excess(dt, "newmark") > 1:
         return None
@@ -112,22 +117,24 @@ def _instability(mechanics: Mechanics) -> str | None:
     for _ in range(12):
         middle = np.sqrt(low * high)
         low, high = (middle, high) if excess(middle) <= 1 else (low, middle)
-    message = f'The model is stable, but method="{mechanics.method}" is unstable at dt = {dt:g}. '
+    message = (
+        f'The model is stable, but method="{differences.scheme.name}" is unstable at dt = {dt:g}. '
+    )
     # At a true limit the growth sets in steeply. Otherwise it has only sunk below notice.
     if excess(low) <= 1 and excess(1.1 * low) > 3:
         unit = 10 ** (np.floor(np.log10(low)) - 2)
         message += f"The largest safe dt is {np.floor(0.999 * low / unit) * unit:.3g}. "
     else:
         message += "No smaller dt cures that. "
-        if mechanics.method != "backward" and excess(dt, "backward") <= 1:
+        if differences.scheme.name != "backward" and excess(dt, "backward") <= 1:
             return message + 'Use method="backward".'
-    return message + 'method="newmark" is stable at any dt.'
+    return message + 'The methods "newmark", "trapezoidal" and "zoh" are stable at any dt.'
 
 
-def _excess_growth(mechanics: Mechanics) -> float:
+def _excess_growth(differences: Differences) -> float:
     """The growth of the fastest mode per step, beyond 1, in units of what cannot be told from 1."""
-    problem = Problem(converted_model(mechanics, 0))
-    if mechanics.shape[1] <= _POLES_UP_TO:
+    problem = Problem(differences.model())
+    if differences.shape[1] <= _POLES_UP_TO:
         return float(-all_poles(problem).depths.min(initial=1.0)) / SAFELY_NONZERO
     plan = problem.plan()
     problem.require_unique(plan)

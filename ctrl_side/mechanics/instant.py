@@ -1,41 +1,69 @@
 """A converted model at its first instant, which its difference equations do not cover."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ..data.mechanics import Mechanics
+from ..data.coefficients import Gains
 from ..errors import equations_named, warn
-from ..linalg.matrices import Array, Matrix, apply, largest, rescaled
+from ..linalg.matrices import Array, Matrix, apply, assemble, identity, largest, rescaled
 from ..linalg.rank import cancelled, clean_product, main_entries
 from ..linalg.thresholds import CANCELLED, ROUNDING
-from ..structure.start_order import passive_unknowns
-from .forcing import Forcing, read_held
-from .ordered import Conditions, fill_in_order
-from .starts import inconsistent
+from ..simulation.forcing import Forcing, read_held
+from ..simulation.ordered import Conditions, fill_in_order
+from ..simulation.starts import inconsistent
+from .mechanism import Mechanism
+from .orders import algebraic_rows
+from .schemes import Scheme
+
+
+class Context(NamedTuple):
+    mechanism: Mechanism
+    dt: float
+    scheme: Scheme
+    gains: Gains | None
+
+
+def padded(part: Array | None, size: int, traces: int) -> Array:
+    """Filled up with NaN, which stands for "solve for this"."""
+    part = np.zeros((0, traces)) if part is None else part
+    return np.vstack([part, np.full((size - len(part), traces), np.nan)])
 
 
 class Instant:
     """Vectors are (entry, trace), over all the unknowns of the continuous model."""
 
-    def __init__(self, forcing: Forcing, mechanics: Mechanics) -> None:
-        self.forcing, self.mechanics, self.step = forcing, mechanics, forcing.request.first
-        self.M, self.G, self.K, self.B = mechanics.at(self.step)
-        self.size, self.tol = mechanics.shape[1], mechanics.tol
-        self.units = forcing.plan.recurrence.units[: self.size]
-        self.passive = passive_unknowns(forcing.model, self.step)[: self.size]
+    def __init__(self, forcing: Forcing, context: Context) -> None:
+        self.mechanism, self.dt, self.scheme, self.gains = context
+        self.forcing, self.step = forcing, forcing.request.first
+        self.matrices = self.M, self.G, self.K, self.B = self.mechanism.at(self.step)
+        self.size, self.tol = self.mechanism.shape[1], self.mechanism.tol
+        self.units, self.passive = (
+            forcing.plan.recurrence.units[: self.size],
+            self.mechanism.passive,
+        )
         self.jump = np.zeros((self.size, 1))  # of massless coordinates, as `position` finds it
 
     @cached_property
     def rows(self) -> tuple[Matrix, Matrix]:
-        return self.mechanics.algebraic_rows(self.step)
+        return algebraic_rows(self.matrices, self.dt, self.tol)
+
+    def motion(self) -> tuple[Array, Array]:
+        """The request's position and velocity, checked and filled in."""
+        start, traces = self.forcing.request.start, self.forcing.request.traces
+        position = self.position(padded(start.position, self.size, traces), start.project, True)
+        velocity = padded(start.velocity, self.size, traces)
+        velocity[self.passive] = 0
+        return position, self.velocity(velocity, position, start.project)
 
     def driven(self, rows: Matrix) -> Array:
         return largest(clean_product(rows, self.B), 1) > 0
 
     def binding(self, rows: Matrix) -> Matrix:
         """Under feedback, rows with input bind the input and not the start."""
-        return rows if self.mechanics.gains is None else rows[np.flatnonzero(~self.driven(rows))]
+        return rows if self.gains is None else rows[np.flatnonzero(~self.driven(rows))]
 
     @cached_property
     def multipliers(self) -> Array:
@@ -44,12 +72,12 @@ class Instant:
 
     def load(self, later: int) -> tuple[Array, Array]:
         """force + B u, `later` steps on, and the sum of the moduli of its terms."""
-        B, u = self.mechanics.at(self.step + later)[3], self.forcing.inputs(later, 1)
+        B, u = self.mechanism.at(self.step + later)[3], self.forcing.inputs(later, 1)
         load, terms = apply(B, u)[..., 0], apply(abs(B), np.abs(u))[..., 0]
-        if self.mechanics.load is None:
+        if self.mechanism.load is None:
             return load, terms
         rows = slice(0, B.shape[0])
-        force = read_held(self.mechanics.load, self.step, later + 1, lambda _: 1, rows)[0][:, -1:]
+        force = read_held(self.mechanism.load, self.step, later + 1, lambda _: 1, rows)[0][:, -1:]
         return load + force, terms + np.abs(force)
 
     def position(self, given: Array, project: bool, strict: bool) -> Array:
@@ -69,7 +97,7 @@ class Instant:
         if not strict or not failed.any():
             return values
         # A load that sets in at the start makes massless coordinates jump right after it.
-        forces = (np.arange(len(load)) < self.mechanics.coefficients[0].shape[0])[:, None]
+        forces = (np.arange(len(load)) < self.mechanism.coefficients.M.shape[0])[:, None]
         for sudden in (apply(self.B, self.forcing.inputs(0, 1))[..., 0], load):
             before, unbalanced = balanced(given, load - sudden * forces)
             after, broken = balanced(np.where(self.passive[:, None], np.nan, before), load)
@@ -79,22 +107,41 @@ class Instant:
         self._require_met("position", failed, rows, matrix, given)
         return values
 
+    def balanced_under(self, inputs: Array, position: Array) -> Array:
+        """With the massless coordinates where these first inputs put them."""
+        rows = self.rows[0]
+        if not self.driven(rows).any():
+            return position
+        load, terms = self.load(0)
+        change = self.B @ (inputs - self.forcing.inputs(0, 1)[..., 0])
+        sizes = abs(rows) @ (terms + np.abs(change))
+        matrix = clean_product(rows, self.K)
+        conditions = Conditions.equilibrated(matrix, rows @ (load + change), sizes, self.units)
+        return fill_in_order(
+            conditions, np.where(self.passive[:, None], np.nan, position), [], self.tol
+        )[0]
+
     def velocity(self, given: Array, position: Array, project: bool) -> Array:
         """Fill in NaN entries so that the motion stays on the constraints, and check the rest."""
-        rows, h = self.constraints, self.mechanics.dt
-        if rows.shape[0] == 0:
+        rows, h = self.constraints, self.dt
+        rolling = np.flatnonzero(self.mechanism.velocity_rows)
+        if rows.shape[0] + len(rolling) == 0:
             return np.nan_to_num(given)
-        H1, H2 = (clean_product(rows, self.mechanics.at(self.step + k)[2]) for k in (1, 2))
+        H1, H2 = (clean_product(rows, self.mechanism.at(self.step + k)[2]) for k in (1, 2))
         matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
         right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
         right = cancelled(right, terms, 10 * ROUNDING)
+        below, as_sparse = ((0, len(rolling)), (0, 0)), bool(sparse.issparse(matrix))
+        if len(rolling):
+            matrix, right = assemble([[matrix], [self.G[rolling]]], as_sparse), np.pad(right, below)
+            rows = assemble([[rows], [identity(rows.shape[1], as_sparse)[rolling]]], as_sparse)
         conditions = Conditions.equilibrated(matrix, right, np.abs(right), self.units)
         values, failed = fill_in_order(conditions, given, [], self.tol, project)
         # The slope of the gap comes from three samples, so it is only as good as their curvature.
         gaps, _ = self.gaps(position, values)
         allowed = 2 * np.abs(gaps[2] - 2 * gaps[1] + gaps[0]) + 10 * ROUNDING * terms
         error = np.abs(matrix @ values - right)
-        failed &= error > allowed + CANCELLED * (abs(matrix) @ np.abs(values))
+        failed &= error > np.pad(allowed, below) + CANCELLED * (abs(matrix) @ np.abs(values))
         driven = self.driven(rows)[:, None]
         self._require_met("velocity", failed & ~driven, rows, conditions.matrix, given)
         if failed.any():
@@ -109,9 +156,11 @@ class Instant:
     def constraints(self) -> Matrix:
         """The constraints that keep their form over the first three samples."""
         rows = self.binding(self.rows[1])
-        if not self.mechanics.constant:
+        if self.scheme.is_exact:  # a held command has no velocity to match
+            rows = rows[np.flatnonzero(~self.driven(rows))]
+        if not self.mechanism.constant:
             for later in (1, 2):
-                M, G = self.mechanics.at(self.step + later)[:2]
+                M, G = self.mechanism.at(self.step + later)[:2]
                 rows = rows[
                     largest(clean_product(rows, M), 1) + largest(clean_product(rows, G), 1) == 0
                 ]
@@ -121,9 +170,9 @@ class Instant:
         """By how much uniform motion misses the constraints on three samples, and on what scale."""
         rows, gaps, terms = self.constraints, [], np.zeros(1)
         for later in range(3):
-            H = clean_product(rows, self.mechanics.at(self.step + later)[2])
+            H = clean_product(rows, self.mechanism.at(self.step + later)[2])
             load, sizes = self.load(later)
-            moved = position + later * self.mechanics.dt * velocity
+            moved = position + later * self.dt * velocity
             own = abs(rows) @ sizes + abs(H) @ np.abs(moved)
             gaps.append(cancelled(rows @ load - H @ moved, own))
             terms = terms + own

@@ -1,0 +1,167 @@
+"""The continuous model, as frozen data.
+
+M q'' + G q' + K q + Hᵀλ + Hvᵀμ = B u + force,    H q = Bh u + offset,    Hv q' = 0
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..data.coefficients import Coefficient, Sampler, earliest_end, windows
+from ..data.derived import combined
+from ..data.signals import GivenSignal, Signal, stacked
+from ..linalg.matrices import Array, Matrix, adjoint, assemble, largest, zeros
+
+
+class Coefficients(NamedTuple):
+    M: Coefficient
+    G: Coefficient
+    K: Coefficient
+    B: Coefficient
+    H: Coefficient
+    Hv: Coefficient
+    Bh: Coefficient
+
+
+class Sensors(NamedTuple):
+    """y = Cp x + Cv x' + Ca x'' + Du u, on x = (q, λ, μ)."""
+
+    Cp: Matrix
+    Cv: Matrix
+    Ca: Matrix
+    Du: Matrix
+
+
+class Bordered(NamedTuple):
+    """M x'' + G x' + K x = B u + load, on x = (q, λ, μ)."""
+
+    M: Matrix
+    G: Matrix
+    K: Matrix
+    B: Matrix
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """Samples are indexed by the step of their time, from n0."""
+
+    coefficients: Coefficients
+    force: GivenSignal | None
+    offset: GivenSignal | None
+    sensors: Sensors | None  # None stands for y = x
+    tol: float
+    n0: int = 0
+
+    @property
+    def coordinates(self) -> int:
+        return self.coefficients.M.shape[1]
+
+    @property
+    def constraints(self) -> int:
+        """On position and on velocity."""
+        return self.coefficients.H.shape[0] + self.coefficients.Hv.shape[0]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        rows, p = self.coefficients.B.shape
+        return rows + self.constraints, self.coordinates + self.constraints, p
+
+    @property
+    def velocity_rows(self) -> Array:
+        """A mask of the equations Hv q' = 0."""
+        return np.arange(self.shape[0]) >= self.shape[0] - self.coefficients.Hv.shape[0]
+
+    @cached_property
+    def constant(self) -> bool:
+        return all(c.constant for c in self.coefficients)
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return self.constant and any(c.is_sparse for c in self.coefficients[:3])
+
+    @property
+    def end(self) -> int | None:
+        return earliest_end(*(c.end for c in self.coefficients))
+
+    @property
+    def load(self) -> Signal | None:
+        return self.loads(self.force, self.offset)
+
+    def loads(self, force: Signal | None, offset: Signal | None, more: int = 0) -> Signal | None:
+        """The two on top of each other, and of zeros for Hv and that many more equations."""
+        M, H, Hv = (c.shape[0] for c in (self.coefficients.M, *self.coefficients[4:6]))
+        return stacked((force, M), (offset, H), (None, Hv + more))
+
+    @cached_property
+    def passive(self) -> Array:
+        """A mask of the unknowns without mass or damping."""
+        M, G, _, _ = self.at(self.n0)
+        return largest(M, 0) + largest(G, 0) == 0
+
+    def at(self, step: int) -> Bordered:
+        if self.constant:
+            return self._constant_matrices
+        return Bordered(*(stack[0] for stack in self.stacks(step, 1)))
+
+    def stacks(self, first: int, count: int) -> Bordered:
+        return _bordered(*windows(self.coefficients, first, count))
+
+    @cached_property
+    def _constant_matrices(self) -> Bordered:
+        return _bordered(*(c.matrix(self.is_sparse) for c in self.coefficients))
+
+    def timed(self, n0: int, dt: float) -> "Mechanism":
+        """With functions called at the times n dt, and samples that begin at n0."""
+
+        def value(item: Coefficient | GivenSignal) -> Matrix | Sampler:
+            return replace(item.value, dt=dt) if isinstance(item.value, Sampler) else item.value
+
+        own = Coefficients(*(replace(c, value=value(c), start=n0) for c in self.coefficients))
+        force, offset = (
+            s and replace(s, value=value(s), start=n0) for s in (self.force, self.offset)
+        )
+        return replace(self, coefficients=own, force=force, offset=offset, n0=n0)
+
+    def unforced(self) -> "Mechanism":
+        return replace(self, force=None, offset=None)
+
+    def frozen(self) -> "Mechanism":
+        """As it is at n0, without loads or sensors."""
+        own = (
+            c if c.constant else Coefficient.of(c.name, c.window(self.n0, 1)[0])
+            for c in self.coefficients
+        )
+        return replace(self.unforced(), coefficients=Coefficients(*own), sensors=None)
+
+    def locked(self) -> "Mechanism":
+        """With Hv q = 0 in place of Hv q' = 0, which is the part that inputs can reach."""
+        own = self.coefficients
+        idle = Coefficient.of("Bh", np.zeros((own.Hv.shape[0], self.shape[2])))
+        H, Bh = combined("H", _above, own.H, own.Hv), combined("Bh", _above, own.Bh, idle)
+        Hv = Coefficient.of("Hv", np.zeros((0, self.coordinates)))
+        return replace(self.unforced(), coefficients=own._replace(H=H, Hv=Hv, Bh=Bh))
+
+
+def _above(top: Matrix, bottom: Matrix) -> Matrix:
+    return assemble([[top], [bottom]], bool(sparse.issparse(top)))
+
+
+def _bordered(
+    M: Matrix, G: Matrix, K: Matrix, B: Matrix, H: Matrix, Hv: Matrix, Bh: Matrix
+) -> Bordered:
+    count, as_sparse = H.shape[-2] + Hv.shape[-2], bool(sparse.issparse(K))
+    if count == 0:
+        return Bordered(M, G, K, B)
+    corner, both = zeros(count, count, as_sparse), _above(H, Hv)
+    on_position, on_velocity = (zeros(X.shape[-2], K.shape[-1], as_sparse) for X in (H, Hv))
+    rates = _above(on_position, Hv) if Hv.shape[-2] else None
+    reactions = both.conj().T if as_sparse else adjoint(both)
+    return Bordered(
+        assemble([[M, None], [None, corner]], as_sparse),
+        assemble([[G, None], [rates, corner]], as_sparse),
+        assemble([[K, reactions], [_above(H, on_velocity), None]], as_sparse),
+        assemble([[B], [Bh], [zeros(Hv.shape[-2], B.shape[-1], as_sparse)]], as_sparse),
+    )

@@ -1,0 +1,106 @@
+"""A mechanism from what the user passed."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..data.arguments import as_matrix
+from ..data.coefficients import Coefficient, parse_alike
+from ..data.settings import parse_tol
+from ..data.signals import parse_signal
+from ..errors import DescriptorError
+from ..linalg.matrices import assemble, identity, zeros
+from .mechanism import Coefficients, Mechanism, Sensors
+
+
+class Numbered(NamedTuple):
+    """Stands for the labels prefix[0], prefix[1], ..."""
+
+    prefix: str
+
+
+def parse_mechanism(given: Mapping[str, Any], n0: int, dt: float) -> Mechanism:
+    """Functions are tried out at the time n0 dt."""
+    coefficients = _coefficients(given, n0, dt)
+    rows, count = coefficients.M.shape[0], coefficients.H.shape[0]
+    if count == 0 and given["offset"] is not None:
+        raise DescriptorError("offset belongs to the constraints, and H was not given.")
+    return Mechanism(
+        coefficients,
+        parse_signal(given["force"], "force", rows, n0, dt),
+        parse_signal(given["offset"], "offset", count, n0, dt),
+        _sensors(given, coefficients),
+        parse_tol(given["tol"]),
+        n0,
+    )
+
+
+def _coefficients(given: Mapping[str, Any], n0: int, dt: float) -> Coefficients:
+    leading = {name: 0 if given[name] is None and name != "M" else given[name] for name in "MGK"}
+    M, G, K = parse_alike(leading, n0, dt)
+    (rows, size), as_sparse = M.shape, any(c.is_sparse for c in (M, G, K))
+    if given["H"] is None and given["Bh"] is not None:
+        raise DescriptorError("Bh belongs to the constraints, and H was not given.")
+    none = np.zeros((0, size))
+    H, Hv = (
+        Coefficient.parse(none if given[name] is None else given[name], name, (None, size), n0, dt)
+        for name in ("H", "Hv")
+    )
+    if H.shape[0] + Hv.shape[0] and rows != size:
+        raise DescriptorError(f"M has shape {(rows, size)}; with constraints it must be square.")
+    heights, driving, p = {"B": rows, "Bh": H.shape[0]}, {}, None
+    for name, height in heights.items():
+        if given[name] is not None:
+            driving[name] = Coefficient.parse(given[name], name, (height, p), n0, dt)
+            p = driving[name].shape[1]
+    B, Bh = (
+        driving.get(name) or Coefficient.of(name, zeros(height, p or 0, as_sparse))
+        for name, height in heights.items()
+    )
+    return Coefficients(M, G, K, B, H, Hv, Bh)
+
+
+def _sensors(given: Mapping[str, Any], own: Coefficients) -> Sensors | None:
+    size, count, p = own.M.shape[1], own.H.shape[0] + own.Hv.shape[0], own.B.shape[1]
+    widths = {"Cp": size, "Cv": size, "Ca": size, "Cl": count, "Du": p}
+    named = [name for name in widths if given[name] is not None]
+    if not named:
+        return None
+    if "Cl" in named and count == 0:
+        raise DescriptorError("Cl reads constraint forces, and neither H nor Hv was given.")
+    height, parsed = size + count if named == ["Du"] else None, {}
+    for name in sorted(named, key=lambda name: np.isscalar(given[name])):
+        if (
+            callable(given[name])
+            or Coefficient.parse(given[name], name, (height, widths[name]), 0).end
+        ):
+            raise DescriptorError(
+                "Cp, Cv, Ca, Cl and Du must be constant matrices in the converters."
+            )
+        parsed[name] = as_matrix(given[name], name, (height, widths[name]))
+        height = parsed[name].shape[0]
+    if not height:
+        raise DescriptorError(f"{named[0]} has no rows; expected at least one output.")
+    as_sparse = any(map(sparse.issparse, parsed.values())) or (named == ["Du"] and own.K.is_sparse)
+    Cp, Cv, Ca, Cl, Du = (
+        parsed.get(name, zeros(height, n, as_sparse)) for name, n in widths.items()
+    )
+    idle = zeros(height, count, as_sparse)
+    Cp, Cv, Ca = (assemble([row], as_sparse) for row in ([Cp, Cl], [Cv, idle], [Ca, idle]))
+    return Sensors(identity(height, as_sparse) if named == ["Du"] else Cp, Cv, Ca, Du)
+
+
+def unknown_labels(given: Any, mechanism: Mechanism) -> Any:
+    """Labels for q alone get those of the multipliers added. The system class checks the rest."""
+    size, own = mechanism.coordinates, mechanism.coefficients
+    if given is None or isinstance(given, Numbered):
+        given = [f"{(given or Numbered('q')).prefix}[{index}]" for index in range(size)]
+    if not np.iterable(given):
+        return given
+    labels = [given] if isinstance(given, str) else list(given)
+    forces = [
+        f"{name}[{k}]" for name, c in (("lambda", own.H), ("mu", own.Hv)) for k in range(c.shape[0])
+    ]
+    return labels + forces * (len(labels) == size)
