@@ -35,7 +35,7 @@ from ..mechanics.review import (
     reachable_twin,
     review_design,
 )
-from ..structure.problem import SPARE_STEPS, Outcome, Problem
+from ..structure.problem import SPARE_STEPS, Outcome
 from ..structure.reduced_model import reduced_model
 from .base import Base
 from .feedback import Feedback
@@ -230,6 +230,4 @@ class Designing(Base):
             F1 = F0 = np.zeros(F1.shape[-2:])
         gains = Coefficient.of("F1", F1, self.n0), Coefficient.of("F0", F0, self.n0)
         loop = self._derived(closed_model(model, gains), "closed")
-        if model is not self._model and model.source.constant:
-            loop._problem.unreduced = Problem(closed_model(self._model, gains), loop.state_labels)
         return Feedback(F1=shown[0], F0=shown[1], closed_loop=loop, covers=covers, _gains=gains)

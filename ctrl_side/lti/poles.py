@@ -20,7 +20,6 @@ _STEPS_ASIDE = (0.0, 1e-5, 1e-3)  # of the typical |z - 1|, if `near` is itself 
 
 def all_poles(problem: Problem) -> Spectrum:
     """The outputs play no part, and may be time-varying."""
-    problem = problem.unreduced or problem
     plan, tol = problem.plan(), problem.model.tol
     problem.require_unique(plan)
     poles = problem.cached("poles", lambda: finite_roots(shadowed_pencil(problem)[0], tol))

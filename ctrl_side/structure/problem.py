@@ -39,7 +39,6 @@ class Problem:
     def __init__(self, model: Model, labels: Collection[str] = ()) -> None:
         self.model = model
         self.labels = labels or [f"x[{index}]" for index in range(model.shape[1])]
-        self.unreduced: Problem | None = None  # the same loop in the user's own equations
         self._cache: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
