@@ -297,9 +297,18 @@ def test_beam_that_is_clamped_by_constraints(dt):
     assert plant.lqr(Qy=1e6).closed_loop.is_stable()
 
 
-@pytest.mark.parametrize("dt", [1e-2, 1e-3, 1e-5])
+@pytest.mark.parametrize("dt", [1e-2, 1e-3, 1e-5, 1e-7])
 @pytest.mark.parametrize("cells", [8, 12])
 def test_sampling_zeros_of_one_sensor_are_not_zeros_of_two(cells, dt):
     flow = np.eye(cells, k=1) + np.eye(cells, k=-1) - 2 * np.eye(cells)
     rod = ct.ss(flow, np.eye(cells, 1), np.eye(cells)[[3, -1]], 0).sample(dt)
     assert len(cs.from_ss(rod).zeros()) == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_interconnected_copies_of_a_finely_sampled_constrained_chain(seed):
+    rng, K = np.random.default_rng(seed), 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
+    B, H, Cp = (rng.normal(size=shape) for shape in ((5, 1), (2, 5), (1, 5)))
+    chain = cs.from_mechanical(np.eye(5), 0.1 * K, K, B, H, Cp=Cp, dt=1e-7)
+    assert (chain + chain).to_ss(minimal=True).nstates == 6
+    assert (chain / chain).to_ss(minimal=True).nstates == 0

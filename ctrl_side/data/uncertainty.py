@@ -60,15 +60,19 @@ def _growth(moduli: Array, tol: float) -> float:
     return float(2.0**bits) if abs(bits) > _ORDINARY_BITS else 1.0
 
 
-def shadowed_columns(pencil: Pencil, D: Array, units: Units) -> Array:
-    """[A B C rate steady D] as a shadowed stack, in the units that they were given in."""
+def shadowed_columns(pencil: Pencil, D: Array, units: Units, natural: Array | None = None) -> Array:
+    """[A B C rate steady D] as a shadowed stack, in the units that they were given in.
+
+    `natural` are further scales of the unknowns, in which an entry may prove to be real.
+    """
     moduli = [np.abs(X) for X in pencil[:3]]
     on_inputs = np.abs(D)
     doubts = None
     # An entry is real if it stands out in either scaling.
     scalings = [(units.fitted, units.growth), (units.balanced, 1.0)]
-    alike = units.growth == 1 and np.ptp(np.log2(units.fitted / units.balanced)) <= _ORDINARY_BITS
-    for columns, growth in scalings[:1] if alike else scalings:
+    spread = float(np.ptp(np.log2(units.fitted / units.balanced)))
+    alike = units.growth == 1 and spread <= _ORDINARY_BITS
+    for columns, growth in scalings[: 2 - alike] + ([] if natural is None else [(natural, 1.0)]):
         powers = (growth**2, growth, 1.0)
         sizes = np.maximum.reduce([X * power for X, power in zip(moduli, powers, strict=True)])
         around, around_inputs = _surroundings(sizes, on_inputs, columns)

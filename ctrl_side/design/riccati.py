@@ -15,7 +15,7 @@ from ..lti.reach import lasting_fixed_poles
 from . import doubling
 
 _MOST_REFINEMENTS = 60
-_ALWAYS_DIAGNOSED = 100  # states; larger plants are examined only if the plain method fails
+_ALWAYS_DIAGNOSED = 100  # states; larger plants are examined only if doubling fails
 
 
 class Optimum(NamedTuple):
@@ -39,8 +39,8 @@ def optimal_law(delta: Array, G: Array, C: Array, costed: Array, tol: float) -> 
     """For shadowed data. Decisions that are not `costed` cost only through ξ."""
     drive, cost = (shadows.settled(X, PURE_ROUNDING) for X in (G, C))
     plant, best, diagnosed = Plant(delta[0], drive, cost, costed), None, False
-    for attempt, optimum in enumerate(_attempts(plant)):
-        if not diagnosed and (attempt or len(plant.delta) <= _ALWAYS_DIAGNOSED):
+    for optimum in _attempts(plant):
+        if not diagnosed and (not optimum.direct or len(plant.delta) <= _ALWAYS_DIAGNOSED):
             diagnosed = _require_solvable(delta, G, C, tol)
         if (found := optimum()) is not None and (best is None or found.error < best.error):
             best = found

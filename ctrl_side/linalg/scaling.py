@@ -48,8 +48,12 @@ def equilibrate(sizes: Array, input_sizes: Array | None = None) -> tuple[Array, 
     finite = np.where(present, logs, 0.0)
     trusted = present & ~suspect
     weights = trusted * importance
+    previous = np.full(width, np.inf)
     for _ in range(_REFITS + 1):
         rows, columns = _max_norm(logs[:, :width], *_fit(finite, weights, width))
+        if np.isfinite(previous).all() and np.ptp(columns - previous) < 1:
+            break
+        previous = columns
         scaled = logs + rows[:, None]
         scaled -= np.concatenate([-columns, _top(scaled[:, width:], 0)])
         tiny = trusted & (scaled <= -_EVEN_BITS)

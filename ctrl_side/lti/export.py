@@ -106,7 +106,8 @@ def _poles(problem: Problem) -> Spectrum:
 class _Samples:
     """The system's own response at z = 1 and near some of its modes."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, thorough: bool = False) -> None:
+        """Polynomials lose a stop band first, so a `thorough` check takes faint values too."""
         poles, tol, centre = _poles(problem), problem.model.tol, 1 - problem.model.continuous
         modes = np.unique(poles.offsets[(poles.offsets != 0) & (poles.offsets.imag >= 0)])
         modes = modes[np.argsort(np.abs(modes))] if len(modes) else np.array([0.5j])
@@ -114,6 +115,8 @@ class _Samples:
             np.unique(np.geomspace(1, len(modes), _CHECKED_MODES).round().astype(int)) - 1
         ]
         beside = modes + _BESIDE * np.abs(modes) * np.exp(0.4j)
+        if thorough:
+            beside = np.append(beside, np.abs(modes[0]) * np.array([0.03j, 0.1j, 0.3j]))
         # Near the origin a chain of delays would drown everything else.
         beside = np.where(centre * (np.abs(1 + beside) < 0.5), np.exp(2j) - 1, beside)
         points = np.unique(centre + np.append(beside, [0] * bool(poles.offsets.all())))
@@ -124,7 +127,7 @@ class _Samples:
         self.offsets, self.values = points[regular] - centre, copies[0]
         self.doubts = shadows.spread(copies) * rounding_tol(tol) / SHADOW_LEVEL
         # A model in powers of z holds z - 1 to rounding only.
-        slowest = np.abs(modes).min()
+        slowest, self.thorough = np.abs(modes).min(), thorough
         self.doubts += np.abs(self.values) * centre * ROUNDING / (_BESIDE * slowest)
 
     def error_of(self, value: Callable[[complex], Array]) -> float:
@@ -137,7 +140,9 @@ class _Samples:
             except np.linalg.LinAlgError:
                 return np.inf
             sizes = np.maximum(np.abs(self.values), _FAINT * largest(self.values, 0))
-            real = (np.abs(self.values) > self.doubts).any(axis=0)
+            known = np.abs(self.values) > self.doubts
+            sizes = np.where(known & self.thorough, np.abs(self.values), sizes)
+            real = known.any(axis=0)
             errors = (np.abs(found - self.values) - self.doubts)[:, real] / sizes[:, real]
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
@@ -145,7 +150,7 @@ class _Samples:
 def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]:
     """Numerators and denominators in lowest terms, by output and input."""
     require_real_system(problem, "to_tf()")
-    samples, poles = _Samples(problem), all_poles(problem)
+    samples, poles = _Samples(problem, thorough=True), all_poles(problem)
     entries = [
         [_fraction(problem, samples, poles, i, j) for j in range(samples.values.shape[2])]
         for i in range(samples.values.shape[1])

@@ -25,11 +25,12 @@ class Polynomial:
     centre: float = 1.0  # the one of those two points that tells the roots apart best
 
     @classmethod
-    def of(cls, pencil: Pencil, tol: float, continuous: bool) -> "Polynomial":
-        """From dense matrices in any units, which are not kept."""
+    def of(cls, pencil: Pencil, tol: float, continuous: bool, natural: Array) -> "Polynomial":
+        """From dense matrices in any units, which are not kept. See `shadowed_columns`."""
         stacks, no_inputs = pencil.map(lambda X: X[None]), np.zeros((1, len(pencil.A), 0))
         units = units_of(stacks, no_inputs, tol, continuous=continuous)
-        whole = cls.of_columns(shadowed_columns(stacks, no_inputs, units)[:, 0], units.centre)
+        columns = shadowed_columns(stacks, no_inputs, units, natural)
+        whole = cls.of_columns(columns[:, 0], units.centre)
         return whole.scaled(whole.row_factors(units.balanced), units.balanced)
 
     @classmethod

@@ -16,7 +16,7 @@ from ..linalg.graphs import linked_groups
 from ..linalg.matrices import Array, largest, pivots
 from ..linalg.rank import Judge
 from ..linalg.thresholds import CLOSE_CALL, SENSITIVE
-from .coordinates import Modal, balancing, modal_form
+from .coordinates import Modal, balancing, isolated, modal_form
 from .polynomial import Polynomial
 from .realization import Explicit
 from .roots import finite_roots
@@ -89,6 +89,8 @@ def _out_of_reach(delta: Array, inputs: Array, judge: Judge) -> Array:
     stairs = _by_stairs(delta, inputs, judge)
     if stairs is not None and stairs.shape[1] in (0, delta.shape[1]):
         return stairs
+    if (parted := _apart_from_delays(delta, inputs, judge)) is not None:
+        return parted
     found = [] if stairs is None else [stairs]
     for skew in _SKEWS:
         outside, is_clear = _by_modes(delta, inputs, modal_form(delta[0], skew), judge)
@@ -102,6 +104,22 @@ def _out_of_reach(delta: Array, inputs: Array, judge: Judge) -> Array:
             AccuracyWarning,
         )
     return min(found or [outside], key=lambda rows: (rows.shape[1], _error(rows)))
+
+
+def _apart_from_delays(delta: Array, inputs: Array, judge: Judge) -> Array | None:
+    """Beside a delay, the modes of a finely sampled plant are all alike. Apart they are not."""
+    moving = isolated(delta, -1.0, judge)
+    size, kept = delta.shape[1], moving.kept
+    if kept in (0, size) or (dual := isolated(delta.mT, -1.0, judge)).kept != kept:
+        return None
+    scale = balancing(moving.delta[0, :kept, :kept])
+    slow, to_slow = moving.delta[:, :kept, :kept], moving.to_new[:, :kept] / scale[:, None]
+    chains, to_chains = dual.delta[:, kept:, kept:].mT, dual.from_new[..., kept:].mT
+    delayed = _by_stairs(chains + np.eye(size - kept), shadows.product(to_chains, inputs), judge)
+    if delayed is None:
+        return None
+    rest = _out_of_reach(slow * scale / scale[:, None], shadows.product(to_slow, inputs), judge)
+    return np.concatenate([shadows.product(rest, to_slow), shadows.product(delayed, to_chains)], 1)
 
 
 def _error(rows: Array) -> float:

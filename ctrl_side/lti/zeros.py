@@ -20,7 +20,10 @@ def system_matrix(problem: Problem, outputs: Array | slice, inputs: Array | slic
     reading = model.readout.pencil(d).map(lambda matrix: dense(matrix)[outputs])
     Du = model.readout.matrices(d, p)[2][outputs][:, inputs]
     blocks = [[pencil, Pencil.power(D, model.shift)], [reading, Pencil.power(Du, 0)]]
-    return Polynomial.of(Pencil.block(blocks, False), model.tol, model.continuous)
+    # Outputs pull the scaling about, and weak couplings of the plant would then pass for rounding.
+    scaling = equations.scaling(problem.window().units.balanced)
+    natural = np.concatenate([scaling.columns, scaling.inputs[inputs]])
+    return Polynomial.of(Pencil.block(blocks, False), model.tol, model.continuous, natural)
 
 
 def invariant_zeros(problem: Problem) -> Spectrum:

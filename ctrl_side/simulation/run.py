@@ -10,11 +10,11 @@ from ..data.model import Model
 from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
 from ..structure.recurrence import Recurrence
+from .correction import advanced
 from .forcing import Forcing
 from .recorder import Recorder, Trajectory
 from .request import Request
 from .starts import start_from_samples
-from .stepping import advance
 
 _VALUES_PER_CHUNK = 2**21
 _FEWEST_STEPS_PER_CHUNK = 32
@@ -54,8 +54,7 @@ def _run(
     with np.errstate(all="ignore"):
         for offset in range(0, max(samples - 2, 1), chunk):
             count, last = min(samples - offset, chunk + 2), samples - offset <= chunk + 2
-            drive = forcing.drive(offset, count + latest - 2)
-            y = advance(recurrence.from_step(offset), pair, *drive)
+            y = advanced(forcing, pair, offset, count + latest - 2)
             pair = y[..., count - 2 : count].copy()
             x = _aligned(y, recurrence.delay, count)[:d]
             if offset == 0:

@@ -199,8 +199,6 @@ def test_structures_with_massless_coordinates(structure, method):
     static = np.linalg.solve(K, point[0])[node]
     assert plant.is_stable()
     assert plant.dcgain() == pytest.approx(static, rel=1e-6)
-    if structure is shaft and method == "trapezoidal":
-        pytest.xfail("lqr() refuses: it cannot find the poles of this closed loop")
     loop = plant.lqr(Qy=1 / static**2).closed_loop
     assert loop.is_stable()
     # Kalman's identity: the return difference at z = 1 is the square root of 1 + Qy G(1)².

@@ -67,16 +67,7 @@ def test_feedback_follows_the_exact_verdict(kind):
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_trajectories_solve_the_original_equations(kind):
-    check_trajectories(case for case in cases(kind) if (kind, case[0]) != ("rotated", 954))
-
-
-@pytest.mark.xfail(reason="Off by 1.2e-7: a pole at 32 magnifies a first step that is off by 4e-12")
-def test_trajectory_with_a_fast_growing_mode():
-    check_trajectories(case for case in cases("rotated") if case[0] == 954)
-
-
-def check_trajectories(chosen):
-    for seed, (A, B, C, D), seen, _ in chosen:
+    for seed, (A, B, C, D), seen, _ in cases(kind):
         # f is made from a trajectory, so a solution exists even if the system is overdetermined.
         rng = np.random.default_rng(seed)
         x, u = rng.normal(size=(A.shape[1], 24)), rng.normal(size=(D.shape[1], 24))
