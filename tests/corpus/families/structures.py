@@ -10,7 +10,7 @@ _ENDS = {
     ("clamped", "free"): (0, 0, -2),
     ("hinged", "hinged"): (0, 0, -3),
     ("clamped", "clamped"): (0, 0, -2),
-    ("hinged", "free"): (1, 1, -2),
+    ("hinged", "free"): (1, 0, -2),  # a plate on two hinged edges resists twisting
     ("free", "free"): (2, 3, -2),
 }
 
