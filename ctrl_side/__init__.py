@@ -4,12 +4,14 @@ from importlib.metadata import version
 
 from . import models
 from .design.completion import complete_rank
+from .design.margins import Margins
 from .discretize import from_dae, from_mechanical
 from .errors import (
     AccuracyWarning,
     DescriptorError,
     DescriptorWarning,
     InconsistentStartError,
+    MarginWarning,
     NoSolutionError,
     NotCausalError,
     NotRegularizableError,
@@ -22,6 +24,7 @@ from .errors import (
     TooLargeError,
 )
 from .first_order import from_first_order, from_ss
+from .interface.controller import Controller
 from .interface.feedback import Feedback
 from .interface.structural import Reduction
 from .mechanical import MechanicalModel
@@ -36,11 +39,14 @@ __all__ = [
     "AccuracyWarning",
     "Analysis",
     "CondensedForm",
+    "Controller",
     "DescriptorError",
     "DescriptorSystem2",
     "DescriptorWarning",
     "Feedback",
     "InconsistentStartError",
+    "MarginWarning",
+    "Margins",
     "MechanicalModel",
     "NoSolutionError",
     "NotCausalError",

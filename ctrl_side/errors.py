@@ -69,6 +69,10 @@ class AccuracyWarning(DescriptorWarning):
     """A result failed its own check. The message says by how much."""
 
 
+class MarginWarning(DescriptorWarning):
+    """A designed loop is stable, but a small error in the model would make it unstable."""
+
+
 class StepSizeWarning(DescriptorWarning):
     """The time step is too large for the scheme, or too small for floating point."""
 

@@ -1,7 +1,7 @@
 """Turn what users pass into checked arrays that the package owns."""
 
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -134,3 +134,26 @@ def require_real(purpose: str, *matrices: Matrix) -> None:
             f"{purpose} needs real coefficients, because python-control and Slycot are "
             "real-only. Write the real and imaginary parts as separate unknowns."
         )
+
+
+def as_indices(value: object, name: str, labels: Mapping[str, int]) -> list[int]:
+    """Signals chosen by index, label, slice or a list. A name stands for all of name[0], ..."""
+    if isinstance(value, slice):
+        return list(range(len(labels)))[value]
+    items = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+    chosen: list[int] = []
+    for item in items:
+        if isinstance(item, str) and item in labels:
+            found = [labels[item]]
+        elif isinstance(item, str):
+            found = [index for label, index in labels.items() if label.startswith(f"{item}[")]
+        else:
+            index = as_integer(item, f"An index in {name}")
+            found = [index % len(labels)] if -len(labels) <= index < len(labels) else []
+        if not found:
+            raise DescriptorError(
+                f"{name} names {item!r}; expected an index below {len(labels)}, or one of "
+                f"{listing(labels)}."
+            )
+        chosen += found
+    return chosen

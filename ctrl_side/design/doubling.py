@@ -12,7 +12,7 @@ from ..linalg.thresholds import SAFELY_NONZERO
 _MOST_ROUNDS = 64  # a mode that needs more is on the unit circle, as far as rounding can tell
 
 
-def riccati(delta: Array, reach: Array, Q: Array) -> Array | None:
+def riccati(delta: Array, reach: Array | None, Q: Array) -> Array | None:
     """X = Q + Fᵀ X (I + reach X)⁻¹ F, with reach = G R⁻¹ Gᵀ. None unless it stabilizes."""
     unit, X = np.eye(len(delta)), Q
     with np.errstate(all="ignore"):
@@ -22,31 +22,24 @@ def riccati(delta: Array, reach: Array, Q: Array) -> Array | None:
             if not np.isfinite(size + largest(X)):
                 break
             if size < SAFELY_NONZERO:
-                return X
+                return _symmetric(X)
+            weighted, delta = X @ F, 2 * delta + delta @ delta
+            if reach is None:
+                X = X + F.T @ weighted
+                continue
             try:
                 damped = np.linalg.solve(unit + reach @ X, reach)
             except np.linalg.LinAlgError:
                 break
-            spread, weighted = F @ damped, X @ F
+            spread = F @ damped
             X = _symmetric(X + weighted.T @ (F - damped @ weighted))
-            reach = _symmetric(reach + spread @ F.T)
-            delta = 2 * delta + delta @ delta - spread @ weighted
+            reach, delta = _symmetric(reach + spread @ F.T), delta - spread @ weighted
     return None
 
 
 def lyapunov(delta: Array, Q: Array) -> Array | None:
     """X = Q + Fᵀ X F. None unless F is stable."""
-    unit, X = np.eye(len(delta)), Q
-    with np.errstate(all="ignore"):
-        for _ in range(_MOST_ROUNDS):
-            F = unit + delta
-            size = largest(F)
-            if not np.isfinite(size + largest(X)):
-                break
-            if size < SAFELY_NONZERO:
-                return _symmetric(X)
-            X, delta = X + F.T @ X @ F, 2 * delta + delta @ delta
-    return None
+    return riccati(delta, None, Q)
 
 
 def _symmetric(matrix: Array) -> Array:

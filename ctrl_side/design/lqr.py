@@ -1,75 +1,51 @@
 """Linear-quadratic gains. The cost of a step is |cost @ ω|², with ω as in `Stage`."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
+from ..errors import DescriptorError, listing
 from ..linalg import shadows
-from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, largest
-from ..linalg.rank import Judge
-from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.rank import main_entries
 from ..linalg.thresholds import PURE_ROUNDING
-from .riccati import optimal_law
+from .optimum import Regulation, cheapest, costless_decisions, stabilizing_optimum
+from .riccati import REGULATOR
 from .robust import robust_gains
-from .stage import Stage, Stages
+from .stage import Stages
 from .weights import Cost
-
-
-class Reaction(NamedTuple):
-    """The law that makes one step cheapest. What remains of the cost has no cross term."""
-
-    law: Array  # shadowed
-    remaining: Array  # shadowed: the cost left on ξ
-    directions: Array  # of z, which cost one or nothing
-    costed: Array  # a mask of the former
 
 
 def infinite_horizon_gains(stages: Stages, cost: Cost) -> tuple[Array, Array]:
     stage = stages.at(0)
-    delta, G = stage.dynamics
-    law, remaining, directions, costed = cheapest(
-        stage, _shadowed(cost.running, stages), stages.tol
-    )
-    if delta.size:
-        delta = shadows.total(delta, shadows.product(G, law))
-        G = shadows.product(G, directions[None])
-        further = optimal_law(delta, G, remaining, costed, stages.tol)
-        law = shadows.total(law, shadows.product(directions[None], further))
+    problem = Regulation(*stage.dynamics, *stage.reading(weighing(cost.running, stages)))
+    law = optimal_regulator(problem, cost, stages.tol)
     return robust_gains(stages, stage, law, stage.stiffening())
 
 
-def _shadowed(factor: Array, stages: Stages) -> Array:
+def optimal_regulator(problem: Regulation, cost: Cost, tol: float) -> Array:
+    if cost.has_free_inputs and len(free := costless_decisions(problem, tol)):
+        raise DescriptorError(
+            f"R is not positive definite, and the other weights do not make up for it: some use of "
+            f"input {listing(main_entries(free[0]))} costs nothing, so no gain is the best one. "
+            "Give it a weight in R."
+        )
+    return stabilizing_optimum(problem, tol, REGULATOR)
+
+
+def weighing(factor: Array, stages: Stages) -> Array:
+    """A factor of a weight on the user's ω, as shadowed rows on that of the stages."""
     return shadows.product(_shadowed_rows(factor), stages.to_user)
-
-
-def cheapest(stage: Stage, cost: Array, tol: float) -> Reaction:
-    on_state, on_decision = (
-        shadows.product(cost, X) for X in (stage.from_state, stage.from_decision)
-    )
-    judge = Judge.of_rounding(tol)
-    found = eliminate_one(on_decision.mT, judge)
-    costed, on_decision = found.rows[0], shadows.settled(on_decision, judge.tol)
-    directions = np.diag(reciprocal_power_of_two(largest(on_decision, 0)))
-    directions[:, ~costed] = found.vanishing()[0].T
-    for _ in range(2):  # the second pass restores the orthogonality that the first loses
-        triangle = np.linalg.qr(on_decision @ directions[:, costed]).R
-        directions[:, costed] = directions[:, costed] @ np.linalg.inv(triangle)
-    turned = (on_decision @ directions[:, costed])[None]
-    along = shadows.product(turned.mT, on_state)
-    law = -shadows.product(directions[None][..., costed], along)
-    return Reaction(
-        law, shadows.total(on_state, -shadows.product(turned, along)), directions, costed
-    )
 
 
 def finite_horizon_gains(
     stages: Stages, cost: Cost, horizon: int, steps: int
 ) -> tuple[Array, Array]:
     """Stacks over `steps` steps. Those past the horizon keep the loop well posed, and no more."""
-    built = [stages.at(step) for step in range(steps)]
+    same = stages.at(0) if stages.constant else None
+    built = [stages.at(step) if same is None else replace(same, step=step) for step in range(steps)]
     running, final, on_inputs = (
-        _shadowed(X, stages) for X in (cost.running, cost.final, cost.on_inputs)
+        weighing(X, stages) for X in (cost.running, cost.final, cost.on_inputs)
     )
     laws, ahead = [], np.zeros((0, built[-1].advance.shape[1]))
     for stage in reversed(built):
@@ -77,7 +53,7 @@ def finite_horizon_gains(
             [running] if stage.step < horizon else [on_inputs, final][: 1 + (stage.step == horizon)]
         )
         later = shadows.product(_shadowed_rows(ahead), stage.advance)
-        reaction = cheapest(stage, np.concatenate([*now, later], axis=1), stages.tol)
+        reaction = cheapest(*stage.reading(np.concatenate([*now, later], axis=1)), stages.tol)
         laws.append(reaction.law)
         ahead = np.linalg.qr(shadows.settled(reaction.remaining, PURE_ROUNDING)).R
     gains, stiffening = [], None

@@ -18,6 +18,26 @@ _MOST_REFINEMENTS = 60
 _ALWAYS_DIAGNOSED = 100  # states; larger plants are examined only if doubling fails
 
 
+class Failures(NamedTuple):
+    """What it means to the user if there is no solution. {} stands for the modes."""
+
+    out_of_reach: str
+    without_cost: str
+    ill_conditioned: str
+    error: type[DescriptorError] = DescriptorError  # for modes out of reach
+
+
+REGULATOR = Failures(
+    "No feedback stabilizes this system: the inputs cannot move the mode at {}. Add an actuator "
+    "that reaches it.",
+    "Q is not definite enough: it gives no cost to the mode at {}, on the unit circle. Weight that "
+    "motion too.",
+    "Either Q is not definite enough, or a mode is barely within reach of the inputs. Give every "
+    "unknown some weight.",
+    NotRegularizableError,
+)
+
+
 class Optimum(NamedTuple):
     """K = reply @ (I + delta)."""
 
@@ -35,22 +55,23 @@ class Plant(NamedTuple):
         return Plant(inverse @ self.delta @ basis, inverse @ self.G, self.C @ basis, self.costed)
 
 
-def optimal_law(delta: Array, G: Array, C: Array, costed: Array, tol: float) -> Array:
+def optimal_law(
+    delta: Array, G: Array, C: Array, costed: Array, tol: float, failures: Failures
+) -> Array:
     """For shadowed data. Decisions that are not `costed` cost only through ξ."""
     drive, cost = (shadows.settled(X, PURE_ROUNDING) for X in (G, C))
     plant, best, diagnosed = Plant(delta[0], drive, cost, costed), None, False
     for optimum in _attempts(plant):
         if not diagnosed and (not optimum.direct or len(plant.delta) <= _ALWAYS_DIAGNOSED):
-            diagnosed = _require_solvable(delta, G, C, tol)
+            diagnosed = _require_solvable(delta, G, C, tol, failures)
         if (found := optimum()) is not None and (best is None or found.error < best.error):
             best = found
         if best is not None and best.error <= ACCURATE / 100:
             break
     if best is None or best.error > 100 * SENSITIVE:
         raise DescriptorError(
-            "The Riccati equation has no stabilizing solution in floating point. Either Q is not "
-            "definite enough, or a mode is barely within reach of the inputs. Give every unknown "
-            "some weight."
+            "The Riccati equation has no stabilizing solution in floating point. "
+            + failures.ill_conditioned
         )
     if best.error > ACCURATE:
         warn(
@@ -62,19 +83,11 @@ def optimal_law(delta: Array, G: Array, C: Array, costed: Array, tol: float) -> 
     return shadows.product(best.reply[None], F)
 
 
-def _require_solvable(delta: Array, G: Array, C: Array, tol: float) -> bool:
-    stuck = lasting_fixed_poles(delta, G, tol)
-    if len(stuck):
-        raise NotRegularizableError(
-            f"No feedback stabilizes this system: the inputs cannot move the mode at "
-            f"{listing(stuck.names())}. Add an actuator that reaches it."
-        )
-    unseen = lasting_fixed_poles(delta.mT, C.mT, tol).on_circle()
-    if len(unseen):
-        raise DescriptorError(
-            f"Q is not definite enough: it gives no cost to the mode at "
-            f"{listing(unseen.names())}, on the unit circle. Weight that motion too."
-        )
+def _require_solvable(delta: Array, G: Array, C: Array, tol: float, failures: Failures) -> bool:
+    if len(stuck := lasting_fixed_poles(delta, G, tol)):
+        raise failures.error(failures.out_of_reach.format(listing(stuck.names())))
+    if len(unseen := lasting_fixed_poles(delta.mT, C.mT, tol).on_circle()):
+        raise DescriptorError(failures.without_cost.format(listing(unseen.names())))
     return True
 
 

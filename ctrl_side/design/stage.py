@@ -50,8 +50,11 @@ class Stage:
     @cached_property
     def dynamics(self) -> tuple[Array, Array]:
         """(delta, G) in ξ(n+1) = ξ + delta ξ + G z."""
-        delta, G = (shadows.product(self.change, X) for X in (self.from_state, self.from_decision))
-        return delta, G
+        return self.reading(self.change)
+
+    def reading(self, rows: Array) -> tuple[Array, Array]:
+        """Rows on ω, as rows on ξ and on z."""
+        return shadows.product(rows, self.from_state), shadows.product(rows, self.from_decision)
 
     @property
     def missed(self) -> Array:
@@ -78,9 +81,7 @@ class Stage:
     def law_of(self, gain: Array) -> Array:
         """The law z = K ξ that the feedback u = gain @ ω enforces."""
         rule = np.hstack([-gain, np.eye(len(gain))])[None]
-        on_state, on_decision = (
-            shadows.product(rule, X) for X in (self.from_state, self.from_decision)
-        )
+        on_state, on_decision = self.reading(rule)
         return -shadows.solve(on_decision, on_state)
 
     def gain(self, law: Array, stiffening: Array) -> Array:

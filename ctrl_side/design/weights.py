@@ -1,17 +1,37 @@
 """The weights of a quadratic cost, checked and factored."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.arguments import as_numbers, require_real
+from ..data.kinds import MatrixLike
 from ..data.model import Model
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import cancelled
 from ..linalg.thresholds import CANCELLED, EPSILON, LEAKAGE, ROUNDING
+
+
+class Weights(NamedTuple):
+    """As the user gave them."""
+
+    Q: MatrixLike
+    R: MatrixLike
+    Qp: MatrixLike | None
+    Qv: MatrixLike | None
+    Qy: MatrixLike | None
+    N: MatrixLike | None
+    Qf: MatrixLike | None = None
+
+
+class Meaning(NamedTuple):
+    """What a system's unknowns stand for."""
+
+    position: Array  # rows on (x(n), x(n+1) - x(n))
+    velocity: Array
+    own: int  # the number of leading unknowns that are the user's own
 
 
 @dataclass(frozen=True)
@@ -22,25 +42,55 @@ class Cost:
     final: Array  # on the step after a horizon
     on_inputs: Array
     reads_next: Array  # a mask of the unknowns whose value at n+1 has a cost
+    has_free_inputs: bool  # R is singular
 
     @classmethod
-    def of(cls, parts: Sequence[Array], R: Any, final: Array, d: int, p: int) -> "Cost":
-        """`parts` and `final` are factors on the leading entries of ω."""
-        on_inputs = factor_of(checked_weight(R, "R", (p,)))
-        if len(on_inputs) < p:
-            raise DescriptorError("R is not positive definite: every input must have a cost.")
-        on_inputs = np.pad(on_inputs, ((0, 0), (2 * d, 0)))
-        *rows, final = (np.pad(X, ((0, 0), (0, 2 * d + p - X.shape[1]))) for X in (*parts, final))
-        reads_next = largest(np.vstack([*rows, final])[:, d : 2 * d], 0) > 0
-        return cls(np.vstack([*rows, on_inputs]), final, on_inputs, reads_next)
+    def of(cls, weights: Weights, model: Model, meaning: Meaning) -> "Cost":
+        (_, d, p), own = model.shape, meaning.own
+        parts = [on_pair(weights.Q, "Q", d, own)]
+        for name, rows in (("Qp", meaning.position), ("Qv", meaning.velocity)):
+            if (weight := getattr(weights, name)) is not None:
+                parts.append(on_rows(weight, name, rows))
+        parts += [] if weights.Qy is None else [on_outputs(weights.Qy, model)]
+        parts.append(on_pair(0 if weights.Qf is None else weights.Qf, "Qf", d, own))
+        *state, final = (np.pad(X, ((0, 0), (0, 2 * d + p - X.shape[1]))) for X in parts)
+        on_inputs = np.pad(factor_of(checked_weight(weights.R, "R", (p,))), ((0, 0), (2 * d, 0)))
+        running, rank = np.vstack([*state, on_inputs]), len(on_inputs)
+        if weights.N is not None:
+            running, rank = _with_cross_weight(running, weights.N, model, meaning), 0
+        reads_next = largest(np.vstack([running, final])[:, d : 2 * d], 0) > 0
+        return cls(running, final, on_inputs, reads_next, rank < p)
 
 
-def on_rows(value: Any, name: str, rows: Array) -> Array:
+def _with_cross_weight(running: Array, value: MatrixLike, model: Model, meaning: Meaning) -> Array:
+    """Plus 2 xᵀ N u, for x and u of the same sample."""
+    (_, d, p), N = model.shape, dense(as_numbers(value, "N"))
+    require_real("The weight N", N)
+    N = N * np.eye(d, p) if N.ndim == 0 else N[:, None] if N.ndim == 1 and p == 1 else N
+    heights = tuple(dict.fromkeys((d, meaning.own, len(meaning.position))))
+    if N.shape not in [(height, p) for height in heights]:
+        expected = " or ".join(f"({height}, {p})" for height in heights)
+        raise DescriptorError(f"N has shape {N.shape}; expected shape {expected}.")
+    if not N.any():
+        return running
+    if model.shift > 1:
+        raise DescriptorError("N needs input_shift 0 or 1: a step does not see x(n+2).")
+    cross = np.zeros((2 * d + p,) * 2)
+    cross[: len(N), 2 * d :] = N
+    if model.shift:
+        # The step's input is u(n+1), so all that is weighted with it moves to that sample.
+        alone, running = ~running[:, d:].any(axis=1), running.copy()
+        running[alone, d : 2 * d], cross[d : 2 * d] = running[alone, :d], cross[:d]
+    name = "With N, the whole weight [Q N; Nᵀ R]"
+    return factor_of(checked_weight(running.T @ running + cross + cross.T, name, (len(cross),)))
+
+
+def on_rows(value: MatrixLike, name: str, rows: Array) -> Array:
     """The factor of a weight on the signal rows @ ω."""
     return factor_of(checked_weight(value, name, (len(rows),))) @ rows
 
 
-def on_outputs(value: Any, model: Model) -> Array:
+def on_outputs(value: MatrixLike, model: Model) -> Array:
     if not model.readout.constant:
         raise DescriptorError("Qy needs constant outputs. Weight the unknowns with Q instead.")
     _, d, p = model.shape
@@ -57,7 +107,7 @@ def on_outputs(value: Any, model: Model) -> Array:
     return rows
 
 
-def on_pair(value: Any, name: str, d: int, own: int) -> Array:
+def on_pair(value: MatrixLike, name: str, d: int, own: int) -> Array:
     """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on x(n) and its increment.
 
     It may also be on the first `own` unknowns alone.
@@ -70,7 +120,7 @@ def on_pair(value: Any, name: str, d: int, own: int) -> Array:
     return factor_of(cancelled(turn.T @ weight @ turn, terms, EPSILON))
 
 
-def checked_weight(value: Any, name: str, sizes: tuple[int, ...]) -> Array:
+def checked_weight(value: MatrixLike, name: str, sizes: tuple[int, ...]) -> Array:
     """A symmetric, semidefinite matrix. A scalar stands for that multiple of the identity."""
     weight = dense(as_numbers(value, name))
     require_real(f"The weight {name}", weight)

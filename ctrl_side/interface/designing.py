@@ -8,6 +8,7 @@ import numpy as np
 
 from ..data.arguments import as_choice, require_real
 from ..data.coefficients import Coefficient, Gains
+from ..data.kinds import MatrixLike
 from ..design.checks import require_causal, require_stable, require_well_posed
 from ..design.closed_loop import closed_model
 from ..design.completion import METHODS
@@ -21,20 +22,13 @@ from ..design.plant import (
 )
 from ..design.regularize import regularizing_gains
 from ..design.stage import Stages
-from ..design.weights import Cost, on_outputs, on_pair, on_rows
+from ..design.weights import Cost, Weights
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, held
 from ..lti.poles import all_poles
 from ..lti.reach import fixed_poles, lasting_fixed_poles
 from ..lti.spectrum import Spectrum
-from ..mechanics.review import (
-    false_pole_note,
-    motion_rows,
-    open_origin,
-    own_unknowns,
-    reachable_twin,
-    review_design,
-)
+from ..mechanics.review import explained, meaning_of, reachable_twin, review_design
 from ..structure.problem import SPARE_STEPS, Outcome
 from ..structure.reduced_model import reduced_model
 from .base import Base
@@ -85,18 +79,19 @@ class Designing(Base):
 
     def lqr(
         self,
-        Q: Any = 0,
-        R: Any = 1,
+        Q: MatrixLike = 0,
+        R: MatrixLike = 1,
         *,
-        Qp: Any = None,
-        Qv: Any = None,
-        Qy: Any = None,
-        Qf: Any = None,
+        Qp: MatrixLike | None = None,
+        Qv: MatrixLike | None = None,
+        Qy: MatrixLike | None = None,
+        N: MatrixLike | None = None,
+        Qf: MatrixLike | None = None,
     ) -> Feedback:
-        """The first-order feedback that minimises Σ xᵀ Q x + uᵀ R u.
+        """The first-order feedback that minimises Σ xᵀ Q x + uᵀ R u + 2 xᵀ N u.
 
-        The closed loop is uniquely solvable and causal. For constant coefficients the sum is
-        infinite and the loop is stable. Otherwise the sum runs over the horizon. f is ignored.
+        The closed loop is uniquely solvable and causal. For constant coefficients and no Qf, the
+        sum is infinite and the loop is stable. Otherwise it runs over the horizon. f is ignored.
 
         Parameters
         ----------
@@ -104,12 +99,15 @@ class Designing(Base):
             Positive semidefinite: d × d on x(n), or 2d × 2d on (x(n), x(n+1)). For a sampled
             mechanism it may also be on (q, λ) alone.
         R : array_like
-            Positive definite, p × p. A scalar Q or R is that multiple of the identity.
+            Positive semidefinite, p × p. It may be singular if every input shows in the other
+            weights. A scalar weight is that multiple of the identity.
         Qp, Qv, Qy : array_like, optional
             Further weights on position, velocity and the outputs. They mean the same under every
             sampling method, and add to Q.
+        N : array_like, optional
+            d × p, between x and u of the same sample. The whole weight must be semidefinite.
         Qf : array_like, optional
-            For time-varying systems, a weight like Q on the step after the horizon.
+            A weight like Q on the step after the system's `horizon`.
 
         Raises
         ------
@@ -117,12 +115,13 @@ class Designing(Base):
             If no feedback makes the loop well posed, or an unstable mode cannot be moved.
         """
         model, outcome = self._model, self._real_reduction("lqr()")
-        (_, d, p), own = model.shape, own_unknowns(model)
-        motion = zip((Qp, Qv), ("Qp", "Qv"), motion_rows(model), strict=True)
-        parts = [on_pair(Q, "Q", d, own), *(on_rows(*X) for X in motion if X[0] is not None)]
-        parts += [] if Qy is None else [on_outputs(Qy, model)]
-        cost = Cost.of(parts, R, on_pair(0 if Qf is None else Qf, "Qf", d, own), d, p)
-        if not model.source.constant:
+        cost = Cost.of(Weights(Q, R, Qp, Qv, Qy, N, Qf), model, meaning_of(model))
+        if Qf is not None and model.source.constant and model.horizon is None:
+            raise DescriptorError(
+                "Qf weights the step after the horizon, and this system has none. Pass "
+                "horizon=<number of steps> when you build it."
+            )
+        if Qf is not None or not model.source.constant:
             horizon, stages = (
                 model.require_horizon("lqr()"),
                 Stages(model, outcome, cost.reads_next),
@@ -131,8 +130,6 @@ class Designing(Base):
             feedback = self._feedback(outcome, *gains)
             require_causal(feedback.closed_loop._problem)
             return feedback
-        if Qf is not None:
-            raise DescriptorError("Qf is for time-varying systems; this one has no final step.")
 
         def design(plant: Self, outcome: Outcome) -> Feedback:
             stages = Stages(plant._model, outcome, cost.reads_next)
@@ -168,15 +165,9 @@ class Designing(Base):
         """Design on the part that inputs can reach, and hold the result against the mechanism."""
         twin = reachable_twin(self._model)
         plant = self if twin is None else self._derived(twin, "reachable")
-        try:
+        with explained(self._model):
             feedback = design(plant, plant._real_reduction("The design"))
-        except DescriptorError as error:
-            if note := false_pole_note(open_origin(self._model)):
-                error.args = (f"{error} {note}",)
-            raise
-        review_design(
-            plant._model, feedback.F1, feedback.F0, all_poles(feedback.closed_loop._problem)
-        )
+        review_design(plant._model, feedback._gains, all_poles(feedback.closed_loop._problem))
         if twin is None:
             return feedback
         own = self._causal_feedback(outcome, feedback.F1, feedback.F0)
@@ -219,10 +210,10 @@ class Designing(Base):
             F1, F0 = (held(gain, max(len(F1), len(F0), steps)) for gain in (F1, F0))
             if outcome.reduced.passes != 0:
                 model = reduced_model(self._problem, outcome)
-        if model.source.constant:
+        if model.source.constant and len(F1) == 1:
             shown = F1, F0 = F1[0], F0[0]
         else:
-            covers = self._problem.covers(len(F1))
+            covers = range(self.n0, self.n0 + min(len(F1), self.horizon or len(F1)))
             shown = held(F1, self.horizon or 1), held(F0, self.horizon or 1)
         for gain in (F1, F0, *shown):
             gain.flags.writeable = False

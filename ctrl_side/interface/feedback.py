@@ -1,22 +1,22 @@
 """The result of a feedback design."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
+import control
 import numpy as np
 
 from ..data.coefficients import Gains
-from ..errors import DescriptorError
+from ..data.law import Linear
+from ..errors import DescriptorError, NotCausalError, TimeVaryingError
 from ..linalg.matrices import Array
-from ..linalg.thresholds import ROUNDING
 from ..lti.poles import all_poles
 from ..structure.analysis import DENSE_WORK
 from ..structure.report import steps_named
+from .shared import CONSERVED, Names, linear_ss, modulus_in_words
 
-_CONSERVED = (
-    "That is the reachable part. Each velocity constraint also keeps Hv q at its starting value,\n"
-    "a pole at z = 1 that no input moves."
-)
+if TYPE_CHECKING:
+    from ..system import DescriptorSystem2
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,10 +35,34 @@ class Feedback:
 
     F1: Array
     F0: Array
-    closed_loop: Any
+    closed_loop: "DescriptorSystem2"
     covers: range | None
     _gains: Gains  # time-varying ones go a few steps past `covers`, for the shifted equations
-    _reachable_loop: Any = None  # without the poles that velocity constraints leave at z = 1
+    _reachable_loop: "DescriptorSystem2 | None" = None  # without the poles of velocity constraints
+
+    def to_ss(self, **names: Unpack[Names]) -> control.StateSpace:
+        """The law as a `control.StateSpace` from x to u. With s = 1 it is F1 + F0/z.
+
+        Raises
+        ------
+        NotCausalError
+            If s = 0 and F1 is not zero, so that the law reads x(n+1).
+        """
+        loop, (p, d) = self.closed_loop, self.F1.shape[-2:]
+        if self.covers is not None:
+            raise TimeVaryingError("to_ss() needs constant gains. These are stacks: see F1 and F0.")
+        if loop.input_shift == 0 and self.F1.any():
+            raise NotCausalError(
+                "to_ss() cannot hold this law: with input_shift=0, u(n) needs F1 x(n+1). Use "
+                "lqg(), whose estimator predicts that."
+            )
+        # The gains on x(n), x(n-1), ...
+        now, *earlier = [0 * self.F1, self.F1, self.F0][2 - loop.input_shift :]
+        size = p * len(earlier)
+        B = np.vstack([np.zeros((0, d)), *earlier])
+        linear = Linear(np.eye(size, k=p) - np.eye(size), B, np.eye(p, size), now)
+        own: Names = {"inputs": loop.state_labels[:d], "outputs": loop.input_labels}
+        return linear_ss(linear, loop.dt, own | names)
 
     def __repr__(self) -> str:
         shift = ("n", "n+1", "n+2")[self.closed_loop.input_shift]
@@ -50,7 +74,7 @@ class Feedback:
                 for name, gain in (("F1", self.F1), ("F0", self.F0)):
                     lines.append(f"{name} = " + np.array2string(gain, prefix="F1 = "))
         return "\n".join(
-            [*lines, self._stability(), *[_CONSERVED] * (self._reachable_loop is not None)]
+            [*lines, self._stability(), *[CONSERVED] * (self._reachable_loop is not None)]
         )
 
     def _stability(self) -> str:
@@ -63,9 +87,7 @@ class Feedback:
             poles = all_poles(loop._problem)
         except DescriptorError as error:
             return f"The closed loop has no poles to judge. {error}"
-        radius = np.abs(poles.values).max(initial=0.0)
-        digits = 4 + int(-np.log10(np.clip(abs(radius - 1), 100 * ROUNDING, 1.0)))
-        largest = f"the largest pole has modulus {radius:.{digits}g}"
+        largest = f"the largest pole has {modulus_in_words(np.abs(poles.values).max(initial=0.0))}"
         if len(poles.not_decaying()):
             return f"The closed loop is not stable: {largest}. lqr() and place() can stabilize."
         return f"The closed loop is stable: {largest}."

@@ -1,17 +1,38 @@
 """What the discrete and the continuous system class do alike."""
 
+import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.arguments import as_numbers
-from ..errors import DescriptorError
+from ..data.kinds import Labels
+from ..data.law import Linear
+from ..errors import DescriptorError, counted, listing
 from ..linalg.matrices import Array
+from ..linalg.thresholds import ROUNDING, SAME_NUMBER
 from ..lti.transfer import transfer
 from ..structure.problem import Problem
+
+CONSERVED = (
+    "That is the reachable part. Each velocity constraint also keeps Hv q at its starting value,\n"
+    "a pole at z = 1 that no input moves."
+)
+
+
+class Names(TypedDict, total=False):
+    """python-control's keywords for the name of a system and the labels of its signals."""
+
+    name: str | None
+    inputs: Labels
+    outputs: Labels
+    states: Labels
+    input_prefix: str
+    output_prefix: str
+    state_prefix: str
 
 
 def values_at(
@@ -59,3 +80,50 @@ def labelled_ss(
     result.B, result.D = G, D
     result.set_inputs(0)
     return result
+
+
+def linear_ss(linear: Linear, dt: float | bool, names: Names) -> control.StateSpace:
+    delta, B, C, D = (matrix.copy() for matrix in linear)
+    settings: dict[str, object] = dict(names)
+    for kind, labels in (("inputs", names.get("inputs")), ("outputs", names.get("outputs"))):
+        if isinstance(labels, list):  # python-control allows a dot in the label of a state only
+            settings[kind] = [label.replace(".", "_") for label in labels]
+    F = np.eye(len(delta)) + delta
+    return control.StateSpace(F, B, C, D, dt, remove_useless_states=False, **settings)
+
+
+def modulus_in_words(radius: float) -> str:
+    """With enough digits to show on which side of 1 it is."""
+    digits = 4 + int(-np.log10(np.clip(abs(radius - 1), 100 * ROUNDING, 1.0)))
+    return f"modulus {radius:.{digits}g}"
+
+
+def same_dt(first: float | bool | None, second: float | bool | None) -> bool:
+    if first is None or second is None:
+        return True
+    if first is True or second is True:
+        return bool(first and second)
+    return abs(float(first) - float(second)) <= SAME_NUMBER * float(first)
+
+
+def require_partner(
+    plant: control.LTI, dt: float | bool | None, reads: list[str], drives: list[str]
+) -> None:
+    """Check a controller's signals against a plant. Labels that were never chosen fit any."""
+    if not same_dt(plant.dt, dt):
+        raise DescriptorError(
+            f"The controller has dt = {dt}; expected the plant's dt = {plant.dt}."
+        )
+    pairs = (
+        ("reads", reads, "outputs", plant.output_labels),
+        ("drives", drives, "inputs", plant.input_labels),
+    )
+    for verb, own, kind, theirs in pairs:
+        named = all(
+            not all(re.fullmatch(r"[uyx]\[\d+]", label) for label in X) for X in (own, theirs)
+        )
+        if len(own) != len(theirs) or (named and own != theirs):
+            raise DescriptorError(
+                f"The controller {verb} {counted(len(own), 'signal')} ({listing(own)}); expected "
+                f"the plant's {kind} ({listing(theirs) or 'none'})."
+            )

@@ -6,9 +6,10 @@ import control
 import numpy as np
 from scipy.linalg import block_diag, companion
 
+from ..data.law import Linear
 from ..data.model import Model, constant_source
 from ..data.pencil import Pencil
-from ..errors import DescriptorError
+from ..errors import DescriptorError, NotCausalError
 from ..linalg.matrices import Array
 from ..linalg.thresholds import DEFAULT_TOL
 from .interconnect import constant_readout, parallel, with_gains
@@ -39,6 +40,25 @@ def foreign_model(system: control.StateSpace | control.TransferFunction) -> Mode
     if len(F) == 0:
         return with_gains(chain, None, None, D)
     return parallel(_first_order(np.eye(len(F)), F, G, C, D, dt), chain)
+
+
+def foreign_linear(system: control.StateSpace | control.TransferFunction, name: str) -> Linear:
+    if isinstance(system, control.StateSpace):
+        F, G, C, D = (np.array(X, float) for X in (system.A, system.B, system.C, system.D))
+    else:
+        F, G, C, D, ahead = _companion_forms(system)
+        if ahead:
+            raise NotCausalError(f"{name} is improper: it needs future values of its input.")
+    return Linear(F - np.eye(len(F)), G, C, D)
+
+
+def linear_model(linear: Linear, dt: float | bool) -> Model:
+    delta, B, C, D = linear
+    if not len(delta):
+        return static_model(D, dt)
+    unit = np.eye(len(delta))
+    source = constant_source(Pencil.first_order(unit, -unit - delta, -delta), -B)
+    return replace(_first_order(unit, unit, B, C, D, dt), source=source)
 
 
 def static_model(gain: Array, dt: float | bool) -> Model:

@@ -126,3 +126,13 @@ def loop(forward: Model, backward: Model | Array, sign: float) -> Model:
 def inverse(model: Model) -> Model:
     unit = np.eye(model.shape[2])
     return wired([model], (0 * unit, unit, -unit), (unit, 0 * unit))
+
+
+def controlled(plant: Model, controller: Model) -> Model:
+    """u = controller(y, set points), or controller(y) + r if it has no set points."""
+    p, out, count = plant.shape[2], plant.readout.size, controller.shape[2] - plant.readout.size
+    size = p + out + count
+    on_y = np.eye(size, out + p, out) * (np.arange(size) < p)[:, None]
+    on_y[p : p + out, :out] = np.eye(out)
+    wiring = (np.eye(size), -on_y, -np.eye(size, count or p, -(p + out) * bool(count)))
+    return wired([plant, controller], wiring, (np.zeros((out, size)), np.eye(out, out + p)))

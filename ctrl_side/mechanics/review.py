@@ -1,15 +1,20 @@
 """What a design must know of the real mechanism behind its plant."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from ..data.model import Model, constant_source
-from ..data.pencil import Pencil
+from ..data.coefficients import Gains
+from ..data.law import Linear
+from ..data.model import Model
+from ..design.weights import Meaning
 from ..errors import DescriptorError, DescriptorWarning, StepSizeWarning, warn
-from ..linalg.matrices import Array, largest
-from ..lti.interconnect import constant_readout, loop
+from ..linalg.matrices import largest
+from ..lti.foreign import linear_model
+from ..lti.interconnect import loop
 from ..lti.poles import all_poles
 from ..lti.spectrum import Spectrum
 from ..structure.analysis import DENSE_WORK
@@ -54,8 +59,19 @@ def false_pole_note(origin: Sampled | None) -> str:
     )
 
 
-def review_design(model: Model, F1: Array, F0: Array, poles: Spectrum) -> None:
-    """Warn if the gains, which give the sampled loop these poles, mislead about the real one."""
+@contextmanager
+def explained(model: Model) -> Iterator[None]:
+    """Add to a design's refusal that it may be the scheme's fault."""
+    try:
+        yield
+    except DescriptorError as error:
+        if note := false_pole_note(open_origin(model)):
+            error.args = (f"{error} {note}",)
+        raise
+
+
+def review_design(model: Model, law: Gains | Linear, poles: Spectrum) -> None:
+    """Warn if a law, which gives the sampled loop these poles, misleads about the real one."""
     origin = open_origin(model)
     if origin is None or origin.scheme.holds_input:
         return
@@ -64,7 +80,7 @@ def review_design(model: Model, F1: Array, F0: Array, poles: Spectrum) -> None:
         warn(f"The closed loop has a pole at {poles[mirrored].names()[0]}. {note}", StepSizeWarning)
     if len(poles.not_decaying()):
         return
-    real = _poles_under_a_hold(origin, F1, F0)
+    real = _poles_under_a_hold(origin, law)
     if real is not None and len(lasting := real.not_decaying()):
         warn(
             f'These gains stabilize the model from method="{origin.scheme.name}", but not the real '
@@ -74,37 +90,34 @@ def review_design(model: Model, F1: Array, F0: Array, poles: Spectrum) -> None:
         )
 
 
-def _poles_under_a_hold(origin: Sampled, F1: Array, F0: Array) -> Spectrum | None:
-    """Of u(k) = F1 x(k) + F0 x(k-1). None where the held plant cannot be had."""
+def _poles_under_a_hold(origin: Sampled, law: Gains | Linear) -> Spectrum | None:
+    """Of a controller on y, or of u(k) = F1 x(k) + F0 x(k-1). None if there is no held plant."""
     mechanism = origin.mechanism.frozen()
     _, d, p = mechanism.shape
-    if d > DENSE_WORK or F1[:, d:].any() or F0[:, d:].any():
+    if isinstance(law, Linear):
+        mechanism = replace(mechanism, sensors=origin.mechanism.sensors)
+    elif any(gain.matrix(False)[:, d:].any() for gain in law):
         return None
-    F1, F0, unit, names = F1[:, :d], F0[:, :d], np.eye(p), [f"{k}" for k in range(d)]
-    # The state is F0 x(k-1).
-    source = constant_source(Pencil.power(unit, 1), -F0)
-    law = Model(
-        source, None, constant_readout(Pencil.power(unit, 0), F1), True, 0, 0, None, mechanism.tol
-    )
+    else:
+        law = Linear(
+            -np.eye(p), law[1].matrix(False)[:, :d], np.eye(p), law[0].matrix(False)[:, :d]
+        )
+    if d > DENSE_WORK:
+        return None
+    states, outputs = ([f"{k}" for k in range(size)] for size in (d, law.B.shape[1]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DescriptorWarning)
         try:
-            return all_poles(
-                Problem(loop(held_model(mechanism, origin.dt, names, names)[0], law, 1))
-            )
+            held = held_model(mechanism, origin.dt, states, outputs)[0]
+            return all_poles(Problem(loop(held, linear_model(law, origin.dt), 1)))
         except DescriptorError:
             return None
 
 
-def motion_rows(model: Model) -> tuple[Array, Array]:
-    """Position and velocity, as rows on (x(n), x(n+1) - x(n))."""
+def meaning_of(model: Model) -> Meaning:
     d, origin = model.shape[1], model.origin
     size = d if origin is None else origin.coordinates
+    own = origin.mechanism.shape[1] if isinstance(origin, Sampled) else size
     if isinstance(origin, Sampled) and origin.scheme.is_exact:
-        return np.eye(size, 2 * d), np.eye(size, 2 * d, origin.mechanism.shape[1])
-    return np.eye(size, 2 * d), np.eye(size, 2 * d, d) / model.dt
-
-
-def own_unknowns(model: Model) -> int:
-    """How many of the unknowns are the mechanism's own (q, λ, μ)."""
-    return model.origin.mechanism.shape[1] if isinstance(model.origin, Sampled) else model.shape[1]
+        return Meaning(np.eye(size, 2 * d), np.eye(size, 2 * d, own), own)
+    return Meaning(np.eye(size, 2 * d), np.eye(size, 2 * d, d) / model.dt, own)

@@ -4,6 +4,7 @@ The recurrence may touch samples that no returned value depends on. Those are fi
 the last one. `require_enough_data` makes sure that nothing else is.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -77,7 +78,7 @@ class Forcing:
     ) -> None:
         """`readouts` are the pairs (Cp, Cv) that the run returns besides x."""
         self.problem, self.plan, self.request, self._readouts = problem, plan, request, readouts
-        self.model, self.recurrence = problem.model, plan.recurrence
+        self.model, self.recurrence, self.samples = problem.model, plan.recurrence, samples
         self.span = max(samples + 2, plan.steps + len(self.recurrence.gamma))
         self.D = coefficient_matrices(problem, request.first, self.span)[3]
         self.f_peaks = np.zeros(self.model.shape[0])  # the largest |f| read so far
@@ -85,6 +86,12 @@ class Forcing:
         # A start that the user gave is checked on two samples, even if only one is returned.
         start = request.start
         self._checked = max(request.samples, 1 + (start.x1 is not None or start.is_mechanical))
+
+    def with_data(self, problem: Problem, request: Request) -> "Forcing":
+        """For the same coefficients, and another f, start or inputs."""
+        other = copy.copy(self)
+        other.problem, other.model, other.request = problem, problem.model, request
+        return other
 
     def inputs(self, offset: int, count: int) -> Array:
         """u, or the reference r, from sample `offset`."""
@@ -161,13 +168,11 @@ class Forcing:
         lookahead = self.lookahead()
         needed, given = self._checked + lookahead, request.inputs.shape[2]
         if given < needed and lookahead:
-            names = self.problem.names(
-                self._leads("u", self.plan.input_channels(self.D)) + model.shift > 0
-            )
             raise NotCausalError(
                 f"inputs has {given} samples; expected {needed}. The system looks "
                 f"{counted(lookahead, 'step')} ahead: future inputs affect "
-                f"{listing(names) or 'the output'}. Give {counted(needed - given, 'more sample')}, "
+                f"{listing(self.anticipating()) or 'the output'}. Give "
+                f"{counted(needed - given, 'more sample')}, "
                 "or use a feedback that makes the loop causal."
             )
         if given < needed:
@@ -179,6 +184,10 @@ class Forcing:
 
     def lookahead(self) -> int:
         return max(self._lead("u", self.plan.input_channels(self.D)) + self.model.shift, 0)
+
+    def anticipating(self) -> list[str]:
+        leads = self._leads("u", self.plan.input_channels(self.D))
+        return self.problem.names(leads + self.model.shift > 0)
 
     def _leads(self, key: Any, channels: Array) -> Array:
         leads = self._cached(key, lambda: self.recurrence.leads(channels, -2, self.model.tol))

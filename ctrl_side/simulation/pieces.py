@@ -99,7 +99,7 @@ def _sweep(
 def _transition(
     recurrence: Recurrence, gain: Array | None, doublings: int, count: int
 ) -> _Transition:
-    key = ("transition", doublings)
+    key = ("transition", doublings, gain is None)
     if key in recurrence.cache:
         return recurrence.cache[key]
     memory, size = memory_of(recurrence), recurrence.size

@@ -45,9 +45,11 @@ class Recorder:
         self._overflowed = False
 
     def add_to_inputs(self, sample: int, added: Array) -> None:
-        self.inputs = self.inputs.astype(np.result_type(self.inputs, added), copy=False)
-        part = slice(sample, sample + added.shape[2])
-        self.inputs[..., part] = self.forcing.inputs(sample, added.shape[2]) + added
+        self.set_inputs(sample, self.forcing.inputs(sample, added.shape[2]) + added)
+
+    def set_inputs(self, sample: int, values: Array) -> None:
+        self.inputs = self.inputs.astype(np.result_type(self.inputs, values), copy=False)
+        self.inputs[..., sample : sample + values.shape[2]] = values
 
     def record(self, offset: int, x: Array, last: bool) -> None:
         count = self.samples - offset if last else x.shape[2] - 2

@@ -50,12 +50,20 @@ class Request:
 
 
 def parse_request(
-    model: Model, timepts: Any, inputs: Any, start: dict[str, Any], project: bool
+    model: Model,
+    timepts: Any,
+    inputs: Any,
+    start: dict[str, Any],
+    project: bool,
+    channels: int | None = None,
+    traces: int = 1,
 ) -> Request:
-    time, first = _time_grid(timepts, model)
-    array, endless, multi_trace = _inputs(inputs, model.shape[2], len(time))
+    """`channels` is the number of signals in `inputs`, if those are not the system's inputs."""
+    time, first = time_grid(timepts, model)
+    array, endless, multi_trace = parse_record(inputs, "inputs", channels or model.shape[2], time)
     parts = _start_parts(model, start)
     counts = {"inputs": array.shape[1]} | {name: part.shape[1] for name, part in parts.items()}
+    counts |= {"noise": traces} if traces > 1 else {}
     traces = max(counts.values())
     if any(count not in (1, traces) for count in counts.values()):
         raise DescriptorError(f"The numbers of traces differ: {counts}; expected 1 or {traces}.")
@@ -65,7 +73,7 @@ def parse_request(
     return Request(time, first, array, endless, chosen, multi_trace or traces > 1)
 
 
-def _time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
+def time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
     dt = float(model.dt)
     if isinstance(timepts, numbers.Integral):
         count = as_integer(timepts, "timepts", 1)
@@ -94,9 +102,10 @@ def _time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
     return time, first
 
 
-def _inputs(value: Any, p: int, samples: int) -> tuple[Array, bool, bool]:
-    """The inputs, whether they are constant, and whether they came with a trace axis."""
-    array = dense(as_numbers(0 if value is None else value, "inputs"))
+def parse_record(value: Any, name: str, p: int, time: Array) -> tuple[Array, bool, bool]:
+    """The signal, whether it is constant, and whether it came with a trace axis."""
+    samples = len(time)
+    array = dense(as_numbers(0 if value is None else value, name))
     if p == 0:
         if array.any():
             raise DescriptorError("inputs was given, but the system has no inputs (D is None).")
@@ -109,7 +118,7 @@ def _inputs(value: Any, p: int, samples: int) -> tuple[Array, bool, bool]:
     if array.ndim not in (2, 3) or len(array) != p or array.size == 0:
         hint = " Time is the last axis: transpose it." if given[-1] == p else ""
         raise DescriptorError(
-            f"inputs has shape {given}; expected ({p}, {samples}), or ({p}, traces, {samples}), "
+            f"{name} has shape {given}; expected ({p}, {samples}), or ({p}, traces, {samples}), "
             f"or one constant vector.{hint}"
         )
     return (array if array.ndim == 3 else array[:, None]), False, array.ndim == 3

@@ -1,9 +1,7 @@
 """One simulation, from a checked request to a trajectory."""
 
-from typing import Any
-
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..data.coefficients import Gains
 from ..data.model import Model
@@ -25,16 +23,22 @@ def run(
     plant: Problem, request: Request, loop: Problem | None = None, gains: Gains | None = None
 ) -> Trajectory:
     """Simulate the plant, or else `loop`, which is the plant closed by `gains`."""
-    if not request.progress:
-        return _run(plant, request, loop or plant, gains, None)
-    with tqdm(total=request.samples, unit="step", desc="Analysing") as bar:
-        return _run(plant, request, loop or plant, gains, bar)
+    with progress_bar(request) as bar:
+        forcing = prepared(loop or plant, request, readouts_of(plant.model, request, gains))
+        recorder = Recorder(plant, forcing, gains)
+        start, added = start_of(forcing, gains)
+        if added is not None:
+            recorder.add_to_inputs(0, added[..., None])
+        _step_through(forcing, start, recorder, bar)
+    return recorder.finish()
 
 
-def _run(
-    plant: Problem, request: Request, problem: Problem, gains: Gains | None, bar: Any
-) -> Trajectory:
-    readouts = readouts_of(plant.model, request, gains)
+def progress_bar(request: Request) -> tqdm:
+    return tqdm(total=request.samples, unit="step", desc="Simulating", disable=not request.progress)
+
+
+def prepared(problem: Problem, request: Request, readouts: list[tuple[Matrix, Matrix]]) -> Forcing:
+    """The right-hand side of a run that is known to have one solution."""
     samples = max(request.samples + bool(readouts), 2)
     plan = problem.plan(request.first, samples)
     forcing = Forcing(problem, plan, request, samples, readouts)
@@ -43,13 +47,13 @@ def _run(
     forcing.require_solvable()
     problem.require_unique(plan)
     forcing.require_enough_data()
-    recorder = Recorder(plant, forcing, gains)
-    start = _start(forcing, recorder)
-    if bar is not None:
-        bar.set_description("Simulating")
+    return forcing
 
-    recurrence, d = plan.recurrence, plant.model.shape[1]
-    chunk, latest = _chunk_length(recurrence, request), int(recurrence.delay.max())
+
+def _step_through(forcing: Forcing, start: Array, recorder: Recorder, bar: tqdm) -> None:
+    request, samples = forcing.request, forcing.samples
+    recurrence, d = forcing.recurrence, forcing.model.shape[1]
+    chunk, latest = chunk_length(recurrence, request), int(recurrence.delay.max())
     pair = staggered(start, recurrence.delay)
     with np.errstate(all="ignore"):
         for offset in range(0, max(samples - 2, 1), chunk):
@@ -60,9 +64,7 @@ def _run(
             if offset == 0:
                 _restore_given(x, request)
             recorder.record(offset, x, last)
-            if bar is not None:
-                bar.update(request.samples - offset if last else chunk)
-    return recorder.finish()
+            bar.update(request.samples - offset if last else chunk)
 
 
 def readouts_of(model: Model, request: Request, gains: Gains | None) -> list[tuple[Matrix, Matrix]]:
@@ -76,17 +78,15 @@ def readouts_of(model: Model, request: Request, gains: Gains | None) -> list[tup
     return pairs
 
 
-def _start(forcing: Forcing, recorder: Recorder) -> Array:
+def start_of(forcing: Forcing, gains: Gains | None = None) -> tuple[Array, Array | None]:
+    """x0 and x1 as (entry, trace, 2), and what the applied gains add to the first input."""
     origin = forcing.model.origin
     if origin is None:
-        return start_from_samples(forcing, forcing.request.start, None)
-    values, added = origin.start(forcing, recorder.gains)
-    if added is not None:
-        recorder.add_to_inputs(0, added[..., None])
-    return values
+        return start_from_samples(forcing, forcing.request.start, None), None
+    return origin.start(forcing, gains)
 
 
-def _chunk_length(recurrence: Recurrence, request: Request) -> int:
+def chunk_length(recurrence: Recurrence, request: Request) -> int:
     if not recurrence.constant:
         return _VARYING_STEPS_PER_CHUNK
     fewest = _FEWEST_STEPS_PER_CHUNK if recurrence.solve else 4 * recurrence.size

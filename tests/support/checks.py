@@ -29,3 +29,11 @@ def root_distance(found, expected):
 def observed_order(errors):
     """The order of convergence from errors at dt and at dt / 2."""
     return np.log2(errors[0] / errors[1])
+
+
+def assert_same_roots(found, expected, tolerance):
+    """Paired one to one, each to that share of its own size."""
+    assert len(found) == len(expected)
+    gaps = np.abs(np.subtract.outer(found, expected))
+    rows, columns = linear_sum_assignment(gaps)
+    assert (gaps[rows, columns] <= tolerance * np.abs(expected)[columns]).all(), (found, expected)

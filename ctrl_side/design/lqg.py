@@ -1,0 +1,125 @@
+"""A regulator, with integrators if it tracks, that acts on an estimate."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..data.law import Law, Linear
+from ..errors import DescriptorError, NotRegularizableError, counted, listing
+from ..linalg import shadows
+from ..linalg.elimination import eliminate_one
+from ..linalg.matrices import Array, assemble, largest
+from ..linalg.rank import Judge
+from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import PURE_ROUNDING, SAFELY_NONZERO
+from ..lti.coordinates import state_scaling
+from .explicit import ExplicitPlant, Signal
+from .kalman import Filter
+from .lqr import optimal_regulator
+from .optimum import Regulation
+from .weights import Cost
+
+_INTEGRAL_SHARE = 0.5  # by default, of the rate of the slowest pole without integrators
+# Beside the slowest pole. Faster, and a brief peak of the command would upset the integrators.
+_PULL_BACK_PACE = 10.0
+
+
+class Regulator:
+    """u = gain @ (ξ, i), with i(n+1) = i(n) + dt (set points - tracked outputs)."""
+
+    def __init__(
+        self, plant: ExplicitPlant, inputs: int, cost: Cost, tracked: dict[str, int], dt: float
+    ) -> None:
+        assert plant.cost is not None
+        self.cost, self.dt, self.tol, self.rows = cost, dt, plant.tol, list(tracked.values())
+        own = np.s_[..., :inputs]
+        self.plain = Regulation(plant.delta, plant.G[own], plant.cost.C, plant.cost.D[own])
+        self.tracked = Signal(plant.y.C[:, self.rows], plant.y.D[:, self.rows][own])
+        self._require_trackable(list(tracked))
+
+    def solved(self, on_integrals: Array | None) -> tuple[Array, Array]:
+        """The shadowed gain, and the closed loop's delta, for a factor of Qi."""
+        problem = self.plain
+        if self.rows:
+            on_integrals = self._default_weight() if on_integrals is None else on_integrals
+            (delta, G, on_state, on_inputs), (C, D) = problem, self.tracked
+            nothing = np.zeros((len(self.rows),) * 2)
+            problem = Regulation(
+                assemble([[delta, None], [-self.dt * C, nothing]], False),
+                np.concatenate([G, -self.dt * D], axis=1),
+                assemble([[on_state, None], [None, shadows.shadowed(on_integrals)]], False),
+                np.pad(on_inputs, ((0, 0), (0, len(on_integrals)), (0, 0))),
+            )
+        gain = optimal_regulator(problem, self.cost, self.tol)
+        return gain, shadows.total(problem.delta, shadows.product(problem.G, gain))
+
+    def _require_trackable(self, labels: list[str]) -> None:
+        (delta, G, _, _), (C, D) = self.plain, self.tracked
+        if len(labels) > G.shape[2]:
+            raise DescriptorError(
+                f"track lists {counted(len(labels), 'output')} ({listing(labels)}), and the plant "
+                f"has {counted(G.shape[2], 'input')}. Each set point needs an input of its own."
+            )
+        if not labels:
+            return
+        steady, groups = assemble([[delta, G], [C, D]], False), [0] * len(G[0]) + [1] * len(labels)
+        found = eliminate_one(steady, Judge.of_rounding(self.tol), np.array(groups))
+        if len(stuck := np.flatnonzero(~found.rows[0, len(G[0]) :])):
+            raise NotRegularizableError(
+                f"The output {listing(labels[k] for k in stuck)} cannot follow a set point: there "
+                "is a zero at z = 1, so no constant input holds it at a value of its own. Track "
+                "another output."
+            )
+
+    def _default_weight(self) -> Array:
+        """The integrators settle a little more slowly than the rest, whatever the units."""
+        delta, G, on_state, on_inputs = (X[0] for X in self.plain)
+        try:
+            gain = optimal_regulator(self.plain, self.cost, self.tol)[0]
+        except DescriptorError:  # the integrals alone give some mode its cost
+            return np.eye(len(self.rows))
+        closed, (C, D) = delta + G @ gain, self.tracked
+        states = -np.linalg.solve(closed, G)
+        outputs, costs = (
+            (X + Y @ gain) @ states + Y for X, Y in ((C[0], D[0]), (on_state, on_inputs))
+        )
+        rate = _INTEGRAL_SHARE * np.abs(np.linalg.eigvals(closed)).min(initial=1.0) / self.dt
+        # The least cost of holding a unit output, times the rate, is that of a unit integral.
+        effort = costs @ np.linalg.pinv(outputs @ np.linalg.pinv(costs) @ costs)
+        return rate * np.linalg.qr(effort).R
+
+
+def joined(estimator: Filter, gain: Array, tracked: list[int], dt: float, slowest: float) -> Law:
+    """`slowest` is the least |z - 1| of the regulator's poles."""
+    order, (inputs, count) = estimator.plant.delta.shape[1], (gain.shape[1], len(tracked))
+    nothing = np.zeros((shadows.COPIES, inputs, estimator.plant.G.shape[2]))
+    delta, B, C, D = estimator.estimate(Signal(gain[..., :order], nothing))
+    outputs, on_integrals = B.shape[1] - inputs, shadows.settled(gain[..., order:], PURE_ROUNDING)
+    B, D = (np.insert(X, [outputs] * count, 0, axis=1) for X in (B, D))
+    errors = np.eye(count, B.shape[1], outputs) - np.eye(B.shape[1])[tracked]
+    linear = Linear(
+        block_diag(delta, np.zeros((count, count))),
+        np.vstack([B, dt * errors]),
+        np.hstack([C, on_integrals]),
+        D,
+    )
+    evened = reciprocal_power_of_two(largest(on_integrals, 1))
+    pull_back = np.linalg.pinv(on_integrals * evened[:, None], SAFELY_NONZERO) * evened
+    pull_back *= min(_PULL_BACK_PACE * slowest, 1.0)
+    linear, kept, scale = tidied(linear)
+    return Law(
+        linear, np.pad(pull_back, ((order, 0), (0, 0)))[kept] / scale[:, None], outputs, count
+    )
+
+
+def tidied(linear: Linear) -> tuple[Linear, Array, Array]:
+    """Scaled, and without delays that nothing feeds or reads. Also the states and scales."""
+    kept, (delta, B, C, D) = np.arange(len(linear.delta)), linear
+    while True:
+        F = (delta + np.eye(len(delta)))[np.ix_(kept, kept)]
+        used = (F.any(axis=1) | B[kept].any(axis=1)) & (F.any(axis=0) | C[:, kept].any(axis=0))
+        if used.all():
+            break
+        kept = kept[used]
+    delta, B, C = delta[np.ix_(kept, kept)], B[kept], C[:, kept]
+    scale = state_scaling(delta, B, C)
+    return Linear(delta * scale / scale[:, None], B / scale[:, None], C * scale, D), kept, scale

@@ -1,0 +1,117 @@
+"""How much error at the plant's inputs a stable loop tolerates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import schur, solve_triangular
+from scipy.optimize import brentq, minimize_scalar
+
+from ..data.law import Linear
+from ..linalg.matrices import Array, largest
+from ..lti.coordinates import balancing, even_scales
+
+ALMOST_NONE = 0.1
+"""With a stability margin below this, an error of 10% in gain or 6° in phase is too much."""
+
+_GRID = 300
+_AROUND_POLES = np.array([-4, -1.5, -0.5, 0, 0.5, 1.5, 4])  # in units of the pole's depth
+
+
+class Margins(NamedTuple):
+    """Stability margins at the plant's inputs. With several, those of the weakest channel.
+
+    Attributes
+    ----------
+    gain : float
+        The factor nearest to 1 that makes the loop unstable, or inf.
+    phase : float
+        The least lag or lead that does so, in degrees, or inf.
+    stability : float
+        The least distance of the loop's response from -1, for all channels at once.
+    gain_range : (float, float)
+        The loop is stable for all factors between these.
+    """
+
+    gain: float
+    phase: float
+    stability: float
+    gain_range: tuple[float, float]
+
+    def __str__(self) -> str:
+        low, high = self.gain_range
+        return (
+            f"gain × {low:.3g} to {high:.3g}, phase {self.phase:.3g}°, "
+            f"distance from -1 {self.stability:.3g}"
+        )
+
+
+def sensitivity(plant: Linear, controller: Linear) -> Linear:
+    """From a signal added to u = controller(y), to the sum."""
+    C, D = np.hstack([controller.D @ plant.C, controller.C]), np.eye(plant.B.shape[1])
+    C, D = (np.linalg.solve(D - controller.D @ plant.D, X) for X in (C, D))
+    B = np.vstack([plant.B, controller.B @ plant.D])
+    corner = np.zeros((len(plant.delta), len(controller.delta)))
+    delta = np.block([[plant.delta, corner], [controller.B @ plant.C, controller.delta]])
+    return Linear(delta + B @ C, B @ D, C, D)
+
+
+def margins_of(loop: Linear) -> Margins:
+    """For the sensitivity S of a stable loop, which has no pole in the way. 1/S = 1 + L."""
+    scale = balancing(loop.delta)
+    triangle, turn = schur(loop.delta * scale / scale[:, None], output="complex")
+    B, C, poles = (
+        turn.conj().T @ (loop.B / scale[:, None]),
+        loop.C * scale @ turn,
+        np.diag(triangle),
+    )
+    shifted = np.asfortranarray(-triangle)
+
+    def S(angle: float) -> Array:
+        np.fill_diagonal(shifted, np.expm1(1j * angle) - poles)
+        return loop.D + (C @ solve_triangular(shifted, B, check_finite=False) if len(B) else 0)
+
+    slow = poles[np.abs(poles + 1) > 0.1]
+    rates = np.log(1 + slow)
+    around = np.abs(rates.imag)[:, None] + rates.real[:, None] * _AROUND_POLES
+    grid = np.geomspace(np.abs(rates[rates != 0]).min(initial=1.0) / 1000, np.pi, _GRID)
+    angles = np.unique(np.clip(np.append(around[rates.imag > 0], grid), grid[0], np.pi))
+    values = np.array([S(angle) for angle in angles])
+
+    def crossings(channel: int, part: Callable[[Array], Array]) -> list[complex]:
+        signs = np.sign(part(values[:, channel, channel]))
+        found = (
+            brentq(
+                lambda angle: part(S(angle)[channel, channel]),
+                *angles[k : k + 2],
+                xtol=grid[0] / 1e6,
+            )
+            for k in np.flatnonzero(signs[1:] * signs[:-1] < 0)
+        )
+        return [S(angle)[channel, channel] for angle in found]
+
+    factors, phases = [], [np.inf]
+    for channel in range(len(loop.D)):
+        ends = [S(angle)[channel, channel] for angle in (0.0, np.pi)]
+        real = np.real(crossings(channel, np.imag) + ends)
+        factors += [value / (value - 1) for value in real if value != 1]
+        unit = crossings(channel, lambda value: value.real - 0.5)
+        phases += [abs(np.angle(1 - 1 / value, deg=True)) for value in unit]
+    # An integrator or an undamped mode gives a factor of zero, up to rounding.
+    low = round(max((factor for factor in factors if 0 < factor < 1), default=0.0), 9)
+    high = min((factor for factor in factors if factor > 1), default=np.inf)
+    gain = low if low and low * high > 1 else high
+    stability = 1 / _peak(S, angles, values)
+    return Margins(float(gain), float(min(phases)), stability, (float(low), float(high)))
+
+
+def _peak(S: Callable[[float], Array], angles: Array, values: Array) -> float:
+    units = even_scales(largest(values, 0))
+    ratios = units / units[:, None]
+    norms = np.linalg.norm(values * ratios, 2, axis=(1, 2))
+    best = int(norms.argmax())
+    low, high = angles[max(best - 1, 0)], angles[min(best + 1, len(angles) - 1)]
+    refined = minimize_scalar(
+        lambda share: -np.linalg.norm(S(low + share * (high - low)) * ratios, 2), bounds=(0, 1)
+    )
+    return float(max(norms[best], -refined.fun))

@@ -1,0 +1,204 @@
+"""Methods that design from the outputs alone."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, cast
+
+import control
+import numpy as np
+
+from ..data.arguments import as_choice, as_indices, require_real
+from ..data.kinds import MatrixLike, Selection
+from ..data.law import Linear
+from ..design.explicit import Signal, explicit_plant, require_present
+from ..design.kalman import Filter, Noise
+from ..design.lqg import Regulator, joined, tidied
+from ..design.margins import ALMOST_NONE, margins_of, sensitivity
+from ..design.plant import require_inputs
+from ..design.weights import Cost, Weights, checked_weight, factor_of
+from ..errors import DescriptorError, MarginWarning, listing, warn
+from ..linalg.matrices import Array
+from ..lti.reach import poles_of
+from ..lti.spectrum import Spectrum
+from ..mechanics.disturbed import with_noise_inputs
+from ..mechanics.review import explained, meaning_of, reachable_twin, review_design
+from ..structure.problem import Problem
+from .base import Base
+from .controller import Controller, estimator_ss
+from .guard import with_guarded_methods
+from .shared import Names
+
+if TYPE_CHECKING:
+    from ..system import DescriptorSystem2
+
+Estimator = Literal["current", "delayed"]
+
+
+class _Estimation(NamedTuple):
+    QN: MatrixLike | None
+    RN: MatrixLike | None
+    Bw: MatrixLike | None
+    estimator: Estimator
+
+
+@with_guarded_methods
+class Estimating(Base):
+    def kalman(
+        self,
+        QN: MatrixLike,
+        RN: MatrixLike,
+        *,
+        Bw: MatrixLike | None = None,
+        estimator: Estimator = "current",
+        **names: Unpack[Names],
+    ) -> control.StateSpace:
+        """The stationary Kalman filter, from (y, u) to an estimate of all of x.
+
+        Its outputs have the labels of the unknowns, with "est_" in front. f is left out.
+
+        Parameters
+        ----------
+        QN : array_like
+            The covariance, per sample, of a noise w that adds to u. A scalar is that multiple of I.
+        RN : array_like
+            That of the noise on y. It may be singular.
+        Bw : array_like, optional
+            Where w enters instead: Bw w adds to the force on a mechanism, and otherwise to f.
+        estimator : {"current", "delayed"}
+            "current" uses y up to the present sample, and "delayed" up to the one before.
+
+        Raises
+        ------
+        NotCausalError
+            If the plant is not causal, or a sensor reads the future.
+        """
+        with explained(self._model):
+            found, places = self._filter(_Estimation(QN, RN, Bw, estimator), None, "kalman()")
+        return estimator_ss(_estimate_of_x(found, places), self, names)
+
+    def lqg(
+        self,
+        Q: MatrixLike = 0,
+        R: MatrixLike = 1,
+        QN: MatrixLike | None = None,
+        RN: MatrixLike | None = None,
+        *,
+        Qp: MatrixLike | None = None,
+        Qv: MatrixLike | None = None,
+        Qy: MatrixLike | None = None,
+        N: MatrixLike | None = None,
+        Bw: MatrixLike | None = None,
+        track: Selection | None = None,
+        Qi: MatrixLike | None = None,
+        estimator: Estimator = "current",
+    ) -> Controller:
+        """The regulator of `lqr`, acting on the estimate of `kalman`.
+
+        Parameters
+        ----------
+        Q, R, Qp, Qv, Qy, N
+            As in `lqr`.
+        QN, RN, Bw, estimator
+            As in `kalman`. QN and RN are required. "delayed" leaves a sample for computing.
+        track : list of int or str, optional
+            Outputs that follow set points, with integral action.
+        Qi : array_like, optional
+            The weight on the integrals of their errors. By default the integrators settle about
+            half as fast as the slowest pole without them.
+
+        Warns
+        -----
+        MarginWarning
+            If the loop's response comes within 0.1 of -1.
+        """
+        model, dt, p = self._model, float(self.dt), self.ninputs
+        require_inputs(self._problem, "lqg()")
+        self._require_designable("lqg()")
+        rows = [] if track is None else as_indices(track, "track", self.output_index)
+        tracked = {self.output_labels[row]: row for row in rows}
+        if len(tracked) < len(rows):
+            raise DescriptorError("track lists an output twice.")
+        if Qi is not None and not rows:
+            raise DescriptorError("Qi weights the errors of tracked outputs, and track lists none.")
+        on_integrals = None if Qi is None else factor_of(checked_weight(Qi, "Qi", (len(rows),)))
+        if on_integrals is not None and len(on_integrals) < len(rows):
+            raise DescriptorError("Qi is not positive definite: every integrator must have a cost.")
+        cost = Cost.of(Weights(Q, R, Qp, Qv, Qy, N), model, meaning_of(model))
+        with explained(model):
+            found, places = self._filter(_Estimation(QN, RN, Bw, estimator), cost, "lqg()")
+            gain, closed = Regulator(found.plant, p, cost, tracked, dt).solved(on_integrals)
+            poles = Spectrum.joined([poles_of(X, self.tol) for X in (closed, found.error_delta)])
+            if len(lasting := poles.not_decaying()):
+                raise DescriptorError(
+                    f"The closed loop failed its check for stability, at {listing(lasting.names())}"
+                    ". That mode is barely within reach of the inputs or seen by the outputs."
+                )
+        slowest = float(np.abs(np.linalg.eigvals(closed[0])).min(initial=1.0))
+        law, plant = joined(found, gain, rows, dt, slowest), found.plant
+        delta, B, C, D = law.unlimited()
+        on_y = Linear(delta, B[:, : self.noutputs], C, D[:, : self.noutputs])
+        twin = reachable_twin(model)
+        review_design(twin or model, on_y, poles)
+        own = Linear(plant.delta[0], plant.G[0, :, :p], plant.y.C[0], plant.y.D[0, :, :p])
+        margins = margins_of(sensitivity(own, on_y))
+        if margins.stability < ALMOST_NONE:
+            warn(
+                f"This loop has almost no stability margin: {margins}. Raise QN or R, or add a "
+                "sensor.",
+                MarginWarning,
+            )
+        return Controller(
+            plant=cast("DescriptorSystem2", self),
+            tracked=tuple(tracked),
+            _law=law,
+            _estimate=_estimate_of_x(found, places),
+            _poles=poles,
+            _margins=margins,
+            _signals=(self.output_labels, self.input_labels),
+            _conserving=twin is not None,
+        )
+
+    def _require_designable(self, purpose: str) -> None:
+        model = self._model
+        model.require_constant(purpose)
+        stacks = self._problem.window().equations.stacks
+        require_real(purpose, *stacks, *model.readout.matrices(*model.shape[1:]))
+
+    def _filter(self, given: _Estimation, cost: Cost | None, purpose: str) -> tuple[Filter, Array]:
+        """Also returns where our unknowns are among those of the filter's plant."""
+        self._require_designable(purpose)
+        model, (d, p) = reachable_twin(self._model) or self._model, self._model.shape[1:]
+        current = as_choice(given.estimator, "estimator", ("current", "delayed")) == "current"
+        if given.QN is None or given.RN is None:
+            raise DescriptorError(f"{purpose} needs the noise covariances QN and RN.")
+        if current and model.readout.Cv is not None:
+            why = 'needs x(n+1), which is not there yet at n. Use estimator="delayed"'
+            why += ', or sample with method="zoh".' if model.origin else "."
+            require_present(model.readout.Cv.matrix(False), self.output_labels, why)
+        places, problem = np.arange(d), self._problem
+        if given.Bw is not None:
+            model, places = with_noise_inputs(model, given.Bw)
+            cost = cost and _widened(cost, places, *model.shape[1:])
+        elif p == 0:
+            raise DescriptorError("This system has no inputs, so say with Bw where noise enters.")
+        if model is not self._model:
+            labels = np.full(model.shape[1], "the noise", object)
+            labels[places] = self.state_labels
+            problem = Problem(model, list(labels))
+        first = 0 if given.Bw is None else p
+        process = factor_of(checked_weight(given.QN, "QN", (model.shape[2] - first,)))
+        sensors = factor_of(checked_weight(given.RN, "RN", (self.noutputs,)))
+        noise = Noise(np.pad(process.T, ((first, 0), (0, 0))), sensors.T)
+        plant = explicit_plant(problem, self.output_labels, cost, purpose)
+        return Filter(plant, p, noise, current), places
+
+
+def _estimate_of_x(found: Filter, places: Array) -> Linear:
+    return tidied(found.estimate(Signal(*(X[:, places] for X in found.plant.x))))[0]
+
+
+def _widened(cost: Cost, places: Array, d: int, p: int) -> Cost:
+    own = cost.running.shape[1] - 2 * len(places)
+    running, reads_next = np.zeros((len(cost.running), 2 * d + p)), np.zeros(d, bool)
+    running[:, np.concatenate([places, d + places, 2 * d + np.arange(own)])] = cost.running
+    reads_next[places] = cost.reads_next
+    return replace(cost, running=running, reads_next=reads_next)
