@@ -14,7 +14,7 @@ import ctrl_side as cs
 
 CART, ROD, ARM, FRICTION, GRAVITY = 1.0, 0.3, 0.4, 0.2, 9.81  # ARM is from the hinge to the centre
 INERTIA = ROD * ARM**2 / 3
-DT, LIMIT, TILT = 0.01, 3.0, 0.05
+DT, LIMIT, TILT = 0.01, 1.5, 0.05
 TIME = np.arange(1600) * DT
 SET_POINT = np.where(TIME < 4, 0.0, 1.0)
 
@@ -82,7 +82,7 @@ def main(path="pendulum.png"):
         ax.plot(TIME, predicted, "--", label="linear prediction")
         ax.set_ylabel(name)
     axes[0, 0].plot(TIME, SET_POINT, "k:", label="set point")
-    axes[1, 1].plot(TIME, estimate, ":", label="estimate on the machine")
+    axes[1, 1].plot(TIME, estimate, ":", label="estimate, unaware of the push")
     for ax in (axes[0, 0], axes[1, 1]):
         ax.legend()
     figure.supxlabel("time (s)")

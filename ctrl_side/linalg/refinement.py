@@ -8,6 +8,7 @@ import numpy as np
 
 from .matrices import Array, largest
 from .scaling import reciprocal_power_of_two
+from .thresholds import SAFELY_NONZERO
 
 _BITS = 20  # products of such numbers add up exactly, over thousands of terms
 
@@ -24,3 +25,14 @@ def refined_solution(matrix: Array, inverse: Array, right: Array) -> Array:
 def _leading_bits(matrix: Array, axis: int) -> Array:
     scale = np.expand_dims(reciprocal_power_of_two(largest(matrix, axis)), axis) * 2.0**_BITS
     return np.round(matrix * scale) / scale
+
+
+def polished_combinations(weights: Array, matrix: Array) -> Array:
+    """The change of each row of weights that makes weights @ matrix least, beside its own terms.
+
+    Elimination clears the pivot columns exactly, and so leaves all the rounding in the others.
+    """
+    terms = weights[:, None] * matrix.T
+    terms = terms * reciprocal_power_of_two(np.abs(terms).sum(axis=2, keepdims=True))
+    shares = np.linalg.pinv(terms, SAFELY_NONZERO) @ terms.sum(axis=2, keepdims=True)
+    return -weights * shares[..., 0]

@@ -116,7 +116,7 @@ class _Samples:
         ]
         beside = modes + _BESIDE * np.abs(modes) * np.exp(0.4j)
         if thorough:
-            beside = np.append(beside, np.abs(modes[0]) * np.array([0.03j, 0.1j, 0.3j]))
+            beside = np.append(beside, np.abs(modes[0]) * 0.3j)
         # Near the origin a chain of delays would drown everything else.
         beside = np.where(centre * (np.abs(1 + beside) < 0.5), np.exp(2j) - 1, beside)
         points = np.unique(centre + np.append(beside, [0] * bool(poles.offsets.all())))
@@ -127,7 +127,8 @@ class _Samples:
         self.offsets, self.values = points[regular] - centre, copies[0]
         self.doubts = shadows.spread(copies) * rounding_tol(tol) / SHADOW_LEVEL
         # A model in powers of z holds z - 1 to rounding only.
-        slowest, self.thorough = np.abs(modes).min(), thorough
+        slowest = np.abs(modes).min()
+        self.thorough = thorough & (self.offsets != 0)[:, None, None]
         self.doubts += np.abs(self.values) * centre * ROUNDING / (_BESIDE * slowest)
 
     def error_of(self, value: Callable[[complex], Array]) -> float:

@@ -10,8 +10,10 @@ from ..linalg import shadows
 from ..linalg.elimination import eliminate
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import Judge, rounding_tol
+from ..linalg.refinement import polished_combinations
 from ..linalg.scaling import reciprocal_power_of_two
 
+_POLISHED_UP_TO = 10_000  # terms, since each combination takes a decomposition of its own
 _COLUMNS = "ABCRSDP"
 # In an equation without the higher orders, `rate` is B and `steady` is C.
 _VANISH_TOGETHER = {"A": "A", "B": "BR", "C": "CS", "D": "D"}
@@ -185,6 +187,8 @@ def separate_by(matrices: Array, rows: Rows, basis: Rows, judge: Judge) -> tuple
     if found.weights is None:
         return kept, Rows(_chosen(rows.data, ~independent), rows.count - ranks, rows.layout)
     weights = _chosen(found.weights[:, :, top:], ~independent)
+    if rows.layout.constant and weights[0].size * matrices.shape[3] <= _POLISHED_UP_TO:
+        weights = weights + polished_combinations(weights[0, 0], matrices[0, 0])
     data = _empty_like([rows.data, basis.data, weights[..., :0]], weights.shape[2])
     for part, factors in ((basis.data, weights[..., :top]), (rows.data, weights[..., top:])):
         if part.size:

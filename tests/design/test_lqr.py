@@ -8,6 +8,7 @@ from tests.support import exact
 from tests.support.checks import root_distance
 from tests.support.examples import ARM_G, ARM_K, ARM_M, SCHEMES, real_model
 from tests.support.random_systems import VIEWS, integer_system, view
+from tests.support.seeds import SHARE, seeds
 
 
 def companion(system):
@@ -124,7 +125,7 @@ def least_cost(stacks, Q, x, u, steps):
 @pytest.mark.parametrize("kind", VIEWS)
 def test_random_plants_get_optimal_loops(kind):
     designed = 0
-    for seed in range(4000, 4300):
+    for seed in seeds(4000, 300):
         matrices = integer_system(seed)
         d, p = matrices[0].shape[1], matrices[3].shape[1]
         if p == 0 or sum(exact.reduced_sizes(*matrices)[0][:5]) != d:
@@ -146,7 +147,7 @@ def test_random_plants_get_optimal_loops(kind):
             x, u = seen.right @ response.x, seen.inputs @ response.u[:, shift:]
             cost, optimum = least_cost([[X] * 40 for X in matrices], np.ones(d), x, u, 40)
             assert cost <= optimum * (1 + 1e-6) + 1e-12, seed
-    assert designed > 80
+    assert designed > 80 * SHARE
 
 
 def test_finite_horizon_matches_direct_optimization():

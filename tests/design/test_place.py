@@ -8,6 +8,7 @@ import ctrl_side as cs
 from tests.support import exact
 from tests.support.checks import root_distance
 from tests.support.random_systems import VIEWS, integer_system, view
+from tests.support.seeds import SHARE, seeds
 
 
 def nonzero(poles):
@@ -43,7 +44,7 @@ def test_non_causal_example():
 @pytest.mark.parametrize("kind", VIEWS)
 def test_random_plants(kind):
     placed = 0
-    for seed in range(5000, 5400):
+    for seed in seeds(5000, 400):
         matrices = integer_system(seed)
         if (
             not matrices[3].size
@@ -65,7 +66,7 @@ def test_random_plants(kind):
         )
         assert all(abs(found - pole).min() < 1e-5 for pole in wanted), seed
         placed += len(wanted)
-    assert placed > 200
+    assert placed > 200 * SHARE
 
 
 def test_bad_poles():
@@ -82,7 +83,7 @@ def test_bad_poles():
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_properties_of_systems_built_in_kalman_form(kind):
-    for seed in range(100):
+    for seed in seeds(0, 100):
         rng = np.random.default_rng(seed)
         hidden, radius = seed % 2, (0.6, 1.4)[seed // 2 % 2]
         F, G = rng.normal(size=(4, 4)), rng.normal(size=(4, 1))

@@ -5,6 +5,7 @@ import pytest
 import ctrl_side as cs
 from tests.support import exact
 from tests.support.random_systems import integer_system, turning
+from tests.support.seeds import SHARE, seeds
 
 
 def causal_systems(seeds):
@@ -24,7 +25,7 @@ def causal_systems(seeds):
 
 def test_state_space_reproduces_simulations():
     checked = 0
-    for seed, matrices, options, rng in causal_systems(range(7000, 7500)):
+    for seed, matrices, options, rng in causal_systems(seeds(7000, 500)):
         system = cs.DescriptorSystem2(*matrices, **options)
         u = rng.normal(size=(system.ninputs, 6))
         try:
@@ -39,13 +40,13 @@ def test_state_space_reproduces_simulations():
             )
             assert other.y == pytest.approx(own.y, abs=1e-8 * (1 + abs(own.y).max())), seed
             checked += 1
-    assert checked > 50
+    assert checked > 50 * SHARE
 
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_nlsys_reproduces_simulations(varying):
     checked = 0
-    for seed, matrices, options, rng in causal_systems(range(7000, 7300)):
+    for seed, matrices, options, rng in causal_systems(seeds(7000, 300)):
         stacks = turning(seed, *matrices, 30)[0] if varying else matrices
         system = cs.DescriptorSystem2(
             *stacks, rng.normal(size=(len(matrices[0]), 30)), n0=2, horizon=8, **options
@@ -65,7 +66,7 @@ def test_nlsys_reproduces_simulations(varying):
             other = control.input_output_response(system.to_nlsys(), own.time, u, state)
             assert other.y == pytest.approx(run.y, abs=1e-8 * (1 + abs(run.y).max())), seed
         checked += 1
-    assert checked > 30
+    assert checked > 30 * SHARE
 
 
 def test_nlsys_in_an_interconnection():

@@ -7,6 +7,7 @@ from tests.support import exact
 from tests.support.checks import root_distance
 from tests.support.examples import ARM_POLE, SCHEMES, real_model
 from tests.support.random_systems import VIEWS, integer_system, view
+from tests.support.seeds import seeds
 
 
 @pytest.mark.parametrize(("method", "order"), SCHEMES.items())
@@ -31,7 +32,7 @@ def test_shaft_has_its_modes(dt):
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_poles_are_the_roots_of_the_determinant(kind):
-    for seed in range(6000, 6400):
+    for seed in seeds(6000, 400):
         A, B, C, D = integer_system(seed, square=True)
         degree, seen = exact.determinant_degree(A, B, C), view(kind, seed, A, D)
         system = cs.DescriptorSystem2(*seen(A, B, C, D), input_shift=seed % 3)
@@ -62,7 +63,7 @@ def test_poles_are_the_roots_of_the_determinant(kind):
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_zeros_and_properties_are_exact(kind):
-    for seed in range(8000, 8300):
+    for seed in seeds(8000, 300):
         A, B, C, D = integer_system(seed, square=True)
         if not D.size or exact.determinant_degree(A, B, C) < 0:
             continue

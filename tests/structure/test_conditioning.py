@@ -9,8 +9,9 @@ import ctrl_side as cs
 from tests.support import exact
 from tests.support.checks import equation_error
 from tests.support.random_systems import integer_system, view
+from tests.support.seeds import seeds
 
-SEEDS = range(11_000, 11_250)
+SEEDS = seeds(11_000, 250)
 
 
 def exact_verdicts(A, B, C, D, shift):

@@ -9,8 +9,9 @@ import ctrl_side as cs
 from tests.support import exact
 from tests.support.checks import equation_error
 from tests.support.random_systems import VIEWS, integer_system, view
+from tests.support.seeds import SHARE, seeds
 
-SEEDS = range(1000)
+SEEDS = seeds(0, 1000)
 
 
 @cache
@@ -28,8 +29,8 @@ def cases(kind):
 
 def test_the_sample_holds_every_kind_of_system():
     shapes = [np.sign(np.subtract(*integer_system(seed)[0].shape)) for seed in SEEDS]
-    assert min(shapes.count(sign) for sign in (-1, 0, 1)) > 100
-    assert sum(reference(seed)[2][1] for seed in SEEDS) > 200
+    assert min(shapes.count(sign) for sign in (-1, 0, 1)) > 100 * SHARE
+    assert sum(reference(seed)[2][1] for seed in SEEDS) > 200 * SHARE
 
 
 @pytest.mark.parametrize("kind", VIEWS)
@@ -114,7 +115,7 @@ def test_condensed_form_has_its_blocks(kind):
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_lookahead_is_the_excess_degree_in_cramers_rule(kind):
-    for seed in range(9000, 9300):
+    for seed in seeds(9000, 300):
         A, B, C, D = integer_system(seed, square=True)
         degree, shift = exact.determinant_degree(A, B, C), seed % 3
         if degree < 0:
@@ -130,7 +131,7 @@ def test_lookahead_is_the_excess_degree_in_cramers_rule(kind):
 
 @pytest.mark.parametrize("kind", VIEWS)
 def test_small_faults_in_start_and_forcing_are_refused(kind):
-    for seed in range(9000, 9300):
+    for seed in seeds(9000, 300):
         A, B, C, D = integer_system(seed)
         (r2, r1, r0, _, _, v), d = exact.reduced_sizes(A, B, C)[0], A.shape[1]
         rng, seen = np.random.default_rng(seed), view(kind, seed, A, D)

@@ -6,6 +6,7 @@ from tests.support import exact
 from tests.support.checks import equation_error
 from tests.support.examples import varying_coefficients, varying_example
 from tests.support.random_systems import integer_system, turning, view
+from tests.support.seeds import seeds
 
 STEPS = 26
 
@@ -43,7 +44,7 @@ def test_worked_example_agrees_with_rational_solution(alpha):
     ("kind", "turns"), [("plain", False), ("units", False), ("units", True), ("complex", True)]
 )
 def test_both_reductions_agree_with_the_reference(kind, turns):
-    for seed in range(2000, 2500):
+    for seed in seeds(2000, 500):
         matrices = integer_system(seed)
         expected, seen = exact.reduced_sizes(*matrices)[0], view(kind, seed, *matrices[::3])
         stacks = turning(seed, *matrices, STEPS)[0] if turns else matrices
@@ -67,7 +68,7 @@ def test_both_reductions_agree_with_the_reference(kind, turns):
 
 
 def test_turning_bases_give_the_constant_systems_trajectory():
-    for seed in range(3000, 3200):
+    for seed in seeds(3000, 200):
         A, B, C, D = integer_system(seed)
         if sum(exact.reduced_sizes(A, B, C)[0][:3]) < A.shape[1]:
             continue
