@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from . import models
+from .coupling import couple
 from .design.completion import complete_rank
 from .design.margins import Margins
 from .discretize import from_dae, from_mechanical
@@ -27,7 +28,9 @@ from .first_order import from_first_order, from_ss
 from .interface.controller import Controller
 from .interface.feedback import Feedback
 from .interface.structural import Reduction
-from .mechanical import MechanicalModel
+from .mechanical import MechanicalModel, TruncatedModel
+from .mechanics.modes import Modes
+from .mechanics.spillover import Spillover
 from .structure.blocks import Sizes
 from .structure.condensed import CondensedForm
 from .structure.report import Analysis
@@ -48,6 +51,7 @@ __all__ = [
     "MarginWarning",
     "Margins",
     "MechanicalModel",
+    "Modes",
     "NoSolutionError",
     "NotCausalError",
     "NotRegularizableError",
@@ -57,10 +61,13 @@ __all__ = [
     "RankWarning",
     "Reduction",
     "Sizes",
+    "Spillover",
     "StepSizeWarning",
     "TimeVaryingError",
     "TooLargeError",
+    "TruncatedModel",
     "complete_rank",
+    "couple",
     "from_dae",
     "from_first_order",
     "from_mechanical",

@@ -1,5 +1,6 @@
 """The mechanism in continuous time."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -8,23 +9,26 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .data.arguments import as_choice, as_integer, as_positive, require_real
+from .data.arguments import as_choice, as_integer, as_numbers, as_positive, require_real
 from .data.settings import parse_horizon
 from .errors import DescriptorError, counted, listing, warn
 from .interface.base import checked_labels
 from .interface.guard import with_guarded_methods
-from .interface.shared import frequency_plot, labelled_ss, values_at
-from .linalg.matrices import Array
+from .interface.shared import frequency_plot, labelled_ss, own_frequencies, values_at
+from .linalg.matrices import Array, dense
 from .lti.export import exported, require_real_system, warn_if_off
 from .lti.poles import all_poles
 from .lti.realization import Explicit
 from .lti.zeros import invariant_zeros
-from .mechanics.continuous import continuous_model, motion_of, require_proper
-from .mechanics.parsing import parse_mechanism, unknown_labels
+from .mechanics.continuous import continuous_model, motion_of, require_constant, require_proper
+from .mechanics.elastic import Elastic
+from .mechanics.modes import Modes, lowest_modes
+from .mechanics.parsing import Numbered, parse_mechanism, unknown_labels
 from .mechanics.redundancy import Redundancy
 from .mechanics.sampled import sampled_model
 from .mechanics.schemes import SCHEMES
 from .mechanics.step_size import check_step_size
+from .mechanics.truncation import truncated
 from .structure.problem import Problem
 from .system import DescriptorSystem2
 
@@ -98,6 +102,11 @@ class MechanicalModel(control.LTI):
         model = cls.__new__(cls)
         model._setup(given, n0, dt)
         return model
+
+    @classmethod
+    def _of(cls, given: Mapping[str, object]) -> Self:
+        """Arguments that are missing are None."""
+        return cls._on_grid(defaultdict(_nothing, given), 0, 1.0)
 
     def _setup(self, given: Mapping[str, Any], n0: int, dt: float) -> None:
         mechanism = parse_mechanism(given, n0, dt)
@@ -187,6 +196,46 @@ class MechanicalModel(control.LTI):
         check_step_size(model)
         return system
 
+    def modes(self, k: int) -> Modes:
+        """The k lowest modes. Sparse models stay sparse, and Hv counts as a constraint on q.
+
+        Examples
+        --------
+        >>> free = MechanicalModel(np.eye(2), None, [[2, -2], [-2, 2]])
+        >>> free.modes(2).frequencies.round(6).tolist()
+        [0.0, 2.0]
+        """
+        count = as_integer(k, "k", 1)
+        require_constant(self._mechanism)
+        return lowest_modes(Elastic(self._mechanism), count)
+
+    def truncate(self, k: int, damping: ArrayLike | None = None) -> "TruncatedModel":
+        """A small model on the k lowest undamped modes, with the same signals and static gain.
+
+        The modes left out deflect statically, which adds to the feedthrough. k must cover the
+        rigid-body modes. force and offset act on the modes kept.
+
+        Parameters
+        ----------
+        damping : array_like, optional
+            One damping ratio, or one for each mode, in place of G.
+        """
+        count = as_integer(k, "k", 1)
+        require_constant(self._mechanism)
+        arguments, shapes, static = truncated(self._mechanism, count, damping)
+        arguments |= {"inputs": self.input_labels or None, "outputs": self.output_labels}
+        arguments |= {"states": Numbered("mode"), "name": f"{self.name}$truncated"}
+        small = TruncatedModel._of(arguments | {"tol": self._mechanism.tol})
+        small._shapes, small._static = shapes, static
+        return small
+
+    def frequency_response(
+        self, omega: ArrayLike | None = None, squeeze: bool | None = None
+    ) -> control.FrequencyResponseData:
+        """As in python-control. A large sparse model chooses frequencies round its lowest modes."""
+        omega = own_frequencies(self, self._problem) if omega is None else omega
+        return super().frequency_response(omega, squeeze)
+
     def __call__(
         self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
     ) -> Any:
@@ -243,12 +292,12 @@ class MechanicalModel(control.LTI):
         return labelled_ss(self, data.matrices, names)
 
     def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
-        """`control.bode_plot`. Large sparse models need the frequencies `omega`."""
-        return frequency_plot(self, control.bode_plot, args, kwargs)
+        """`control.bode_plot`."""
+        return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
 
     def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nichols_plot`."""
-        return frequency_plot(self, control.nichols_plot, args, kwargs)
+        return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
 
     def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nyquist_plot` of `to_ss()`."""
@@ -265,3 +314,39 @@ class MechanicalModel(control.LTI):
     def forced_response(self, *args: Any, **kwargs: Any) -> Any:
         """`control.forced_response` of `to_ss()`. To start from a position, sample and simulate."""
         return control.forced_response(self.to_ss(), *args, **kwargs)
+
+
+class TruncatedModel(MechanicalModel):
+    """What `MechanicalModel.truncate` returns. Its coordinates are the amplitudes of the modes."""
+
+    _shapes: Array
+    _static: Array
+
+    @property
+    def shapes(self) -> Array:
+        """A column on the full model's q for each coordinate."""
+        return self._shapes.copy()
+
+    def expand(self, states: ArrayLike, inputs: ArrayLike = 0) -> Array:
+        """The full model's q, with the static deflection of the modes left out.
+
+        Parameters
+        ----------
+        states, inputs : array_like
+            One sample or a record, such as the `x` and `u` of a run. Unknowns past the
+            coordinates are ignored.
+        """
+        count, p = self._shapes.shape[1], self.ninputs
+        x, u = dense(as_numbers(states, "states")), dense(as_numbers(inputs, "inputs"))
+        try:
+            u = np.broadcast_to(u, (p, *x.shape[1:]))
+            return np.tensordot(self._shapes, x[:count], 1) + np.tensordot(self._static, u, 1)
+        except (ValueError, IndexError):
+            raise DescriptorError(
+                f"states and inputs have shapes {x.shape} and {u.shape}; expected at least {count} "
+                f"rows, and {p} rows of the same length."
+            ) from None
+
+
+def _nothing() -> None:
+    return None

@@ -138,7 +138,7 @@ class SparseEquations:
             max(self.shape[:2]),
             "This call",
             "At this size use analyze(), simulate(), close_loop(), the frequency response and "
-            "poles(k, near=...), or design on a reduced-order model.",
+            "poles(k, near=...), or design on a small model from MechanicalModel.truncate(k).",
         )
         pencil, D = self.pencil.map(lambda X: X.toarray()[None]), self.D.toarray()[None]
         if self.gains is not None:

@@ -66,3 +66,8 @@ class Law(NamedTuple):
                 'feels the input at once. Use estimator="delayed".'
             ) from None
         return Linear(delta + B[:, own:] @ C, B[:, :own] + B[:, own:] @ D, C, D)
+
+    def on_measurements(self) -> Linear:
+        """The same from m alone."""
+        delta, B, C, D = self.unlimited()
+        return Linear(delta, B[:, : self.measurements], C, D[:, : self.measurements])

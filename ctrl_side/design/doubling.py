@@ -7,16 +7,19 @@ of finely sampled plants, and products do not depend on how the state is scaled.
 import numpy as np
 
 from ..linalg.matrices import Array, largest
-from ..linalg.thresholds import SAFELY_NONZERO
+from ..linalg.thresholds import SAFELY_NONZERO, UNDERFLOWING
 
 _MOST_ROUNDS = 64  # a mode that needs more is on the unit circle, as far as rounding can tell
 
 
 def riccati(delta: Array, reach: Array | None, Q: Array) -> Array | None:
     """X = Q + Fᵀ X (I + reach X)⁻¹ F, with reach = G R⁻¹ Gᵀ. None unless it stabilizes."""
-    unit, X = np.eye(len(delta)), Q
+    unit, X, delta = np.eye(len(delta)), Q.copy(), delta.copy()
+    reach = None if reach is None else reach.copy()
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
+            for matrix in (delta, X, unit if reach is None else reach):
+                matrix[np.abs(matrix) < UNDERFLOWING * largest(matrix)] = 0
             F = unit + delta
             size = largest(F)
             if not np.isfinite(size + largest(X)):

@@ -12,9 +12,11 @@ from ..errors import DescriptorError, counted, listing
 from ..lti import interconnect
 from ..lti.foreign import linear_model
 from ..lti.spectrum import Spectrum
+from ..mechanics.spillover import Spillover, spillover_of
 from .shared import CONSERVED, Names, linear_ss, modulus_in_words, require_partner
 
 if TYPE_CHECKING:
+    from ..mechanical import MechanicalModel
     from ..system import DescriptorSystem2
 
 SET_POINT = "ref_"
@@ -106,6 +108,18 @@ class Controller:
             inputs=self._references(),
             outputs=plant.output_labels,
         )
+
+    def spillover(self, model: "MechanicalModel", k: int = 40) -> Spillover:
+        """The damping of a full model's k lowest modes, without this controller and under it.
+
+        Use it for a controller that was designed on `model.truncate(...)`. The loop is closed on
+        k modes with their static correction, sampled exactly, so nothing large becomes dense.
+        """
+        if not hasattr(model, "truncate") or self.plant.dt is True:
+            raise DescriptorError("spillover() takes a MechanicalModel, and needs a numerical dt.")
+        require_partner(model, None, *self._signals)
+        wide, law = model.truncate(k), self._law
+        return spillover_of(wide._mechanism, wide.poles(), law.on_measurements(), self.plant.dt)
 
     def _references(self) -> list[str]:
         return [SET_POINT + label for label in self.tracked] or self._signals[1]

@@ -117,12 +117,12 @@ class Converting(Base):
         return self._response(control.forced_response, 2, args, kwargs)
 
     def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
-        """`control.bode_plot`. Large sparse systems need the frequencies `omega`."""
-        return frequency_plot(self, control.bode_plot, args, kwargs)
+        """`control.bode_plot`."""
+        return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
 
     def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nichols_plot`."""
-        return frequency_plot(self, control.nichols_plot, args, kwargs)
+        return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
 
     def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
         """`control.nyquist_plot`, with the contour led round poles on the unit circle."""

@@ -134,9 +134,7 @@ class Estimating(Base):
                 )
         slowest = float(np.abs(np.linalg.eigvals(closed[0])).min(initial=1.0))
         law, plant = joined(found, gain, rows, dt, slowest), found.plant
-        delta, B, C, D = law.unlimited()
-        on_y = Linear(delta, B[:, : self.noutputs], C, D[:, : self.noutputs])
-        twin = reachable_twin(model)
+        on_y, twin = law.on_measurements(), reachable_twin(model)
         review_design(twin or model, on_y, poles)
         own = Linear(plant.delta[0], plant.G[0, :, :p], plant.y.C[0], plant.y.D[0, :, :p])
         margins = margins_of(sensitivity(own, on_y))

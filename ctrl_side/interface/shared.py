@@ -9,13 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data.arguments import as_numbers
+from ..data.equations import SparseEquations
 from ..data.kinds import Labels
 from ..data.law import Linear
 from ..errors import DescriptorError, counted, listing
-from ..linalg.matrices import Array
-from ..linalg.thresholds import ROUNDING, SAME_NUMBER
+from ..linalg.matrices import Array, largest
+from ..linalg.thresholds import ACCURATE, ROUNDING, SAME_NUMBER, SENSITIVE
+from ..lti.nearest_roots import nearest_roots
+from ..lti.poles import stays_sparse
+from ..lti.sparse_pencil import SparsePencil
 from ..lti.transfer import transfer
 from ..structure.problem import Problem
+
+_PLOTTED_MODES = 15
 
 CONSERVED = (
     "That is the reachable part. Each velocity constraint also keeps Hv q at its starting value,\n"
@@ -51,13 +57,37 @@ def values_at(
     return np.squeeze(values) if squeeze else values
 
 
+def own_frequencies(
+    system: control.LTI, problem: Problem, count: int | None = None
+) -> Array | None:
+    """Round the slowest poles of a large sparse system. None where python-control can choose."""
+    model = problem.model
+    if not isinstance(model.source, SparseEquations) or not stays_sparse(model):
+        return None
+    pencil, wanted = SparsePencil(model.source, model.tol, model.continuous), 2 * _PLOTTED_MODES
+    rates = nearest_roots(pencil, wanted, 1.0 - model.continuous, "pole").values
+    if system.dt:
+        rates = np.log(rates[np.abs(rates) > SENSITIVE] + 0j) / system.dt
+    rates = rates[np.abs(rates) > SENSITIVE * largest(rates)]
+    top = min(largest(rates) or np.inf, np.pi / system.dt if system.dt else np.inf)
+    grid = np.geomspace(np.abs(rates).min(initial=top) / 10, top, count or 200)
+    peaks = rates.imag[(rates.imag > 0) & (rates.real < -ACCURATE * np.abs(rates))]
+    return grid if count else np.unique(np.append(grid, peaks))
+
+
 def frequency_plot(
-    system: control.LTI, plot: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+    system: control.LTI,
+    problem: Problem,
+    plot: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
 ) -> Any:
     if system.ninputs == 0:
         raise DescriptorError("A frequency plot needs inputs, and this system has none.")
     omega = args[0] if args and not isinstance(args[0], str) else kwargs.pop("omega", None)
     grid = {name: kwargs.pop(name) for name in ("omega_limits", "omega_num") if name in kwargs}
+    if omega is None and "omega_limits" not in grid:
+        omega = own_frequencies(system, problem, grid.get("omega_num"))
     response = control.frequency_response(system, omega, Hz=kwargs.get("Hz", False), **grid)
     return plot(response, *(item for item in args if isinstance(item, str)), **kwargs)
 

@@ -3,7 +3,9 @@
 import numbers
 from typing import Any
 
+import control
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import log1p
 
@@ -17,7 +19,7 @@ from ..lti.reach import fixed_poles
 from ..lti.zeros import invariant_zeros
 from .base import Base
 from .guard import with_guarded_methods
-from .shared import values_at
+from .shared import own_frequencies, values_at
 
 
 @with_guarded_methods
@@ -54,6 +56,13 @@ class Spectral(Base):
     def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
         """The transfer function at a point z or a vector of points, as in python-control."""
         return values_at(self, self._problem, x, squeeze, warn_infinite)
+
+    def frequency_response(
+        self, omega: ArrayLike | None = None, squeeze: bool | None = None
+    ) -> control.FrequencyResponseData:
+        """As in python-control. A large sparse system chooses frequencies near its slow poles."""
+        omega = own_frequencies(self, self._problem) if omega is None else omega
+        return super().frequency_response(omega, squeeze)
 
     def dcgain(self, warn_infinite: bool = False) -> Any:
         """The transfer function at z = 1. It is infinite in entries that have a pole there."""

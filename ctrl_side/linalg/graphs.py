@@ -7,6 +7,7 @@ from scipy.sparse import csgraph
 from .matrices import Array, Matrix
 
 _FEW_NODES = 40  # up to here, squaring the adjacency matrix beats setting up a sparse graph
+_FEW_ENTRIES = 2000
 
 
 def components(pattern: Array) -> tuple[Array, Array]:
@@ -32,7 +33,33 @@ def matching(pattern: Matrix) -> Array:
     """For each row its column in a maximum matching, or -1."""
     if 0 in pattern.shape:
         return np.full(pattern.shape[0], -1)
-    return csgraph.maximum_bipartite_matching(sparse.csr_array(pattern), perm_type="column")
+    pattern = sparse.csr_array(pattern, dtype=bool)
+    if pattern.nnz <= _FEW_ENTRIES:
+        return csgraph.maximum_bipartite_matching(pattern, perm_type="column")
+    return _matching_by_flow(pattern)
+
+
+def _matching_by_flow(pattern: Matrix) -> Array:
+    """SciPy's own matching stalls on some meshes. This completes the diagonal by a largest flow."""
+    (height, width), paired = pattern.shape, np.flatnonzero(pattern.diagonal())
+    partner = np.full(height, -1)
+    partner[paired] = paired
+    if len(paired) == min(height, width):
+        return partner
+    rows, columns = pattern.nonzero()
+    off, source = rows != columns, height + width
+    free_rows, free_columns = (np.delete(np.arange(size), paired) for size in (height, width))
+    edges = [
+        (rows[off], height + columns[off]),
+        (height + paired, paired),
+        (np.full(len(free_rows), source), free_rows),
+        (height + free_columns, np.full(len(free_columns), source + 1)),
+    ]
+    tails, heads = np.hstack(edges).astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(tails), np.int32), (tails, heads)), (source + 2,) * 2)
+    rows, nodes = (csgraph.maximum_flow(graph, source, source + 1).flow[:height] > 0).nonzero()
+    partner[rows] = nodes - height
+    return partner
 
 
 def overdetermined_part(pattern: Matrix) -> tuple[Array, Array]:

@@ -25,11 +25,16 @@ def largest(matrix: Matrix, axis: int | tuple[int, ...] | None = None) -> Array:
     """Largest modulus along an axis, and zero where there are no entries."""
     if not sparse.issparse(matrix):
         return np.abs(matrix).max(axis=axis, initial=0.0)
-    entries = matrix.tocoo()
+    if matrix.format != "csr":
+        matrix = matrix.tocsr()
     if axis is None:
-        return np.abs(entries.data).max(initial=0.0)
+        return np.abs(matrix.data).max(initial=0.0)
     result = np.zeros(matrix.shape[0 if axis == 1 else 1])
-    np.maximum.at(result, entries.row if axis == 1 else entries.col, np.abs(entries.data))
+    if axis == 1:
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        result[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[filled])
+    else:
+        np.maximum.at(result, matrix.indices, np.abs(matrix.data))
     return result
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .matrices import Array, largest
 from .scaling import reciprocal_power_of_two
-from .thresholds import SAFELY_NONZERO
+from .thresholds import LEAKAGE, WELL_CONDITIONED
 
 _BITS = 20  # products of such numbers add up exactly, over thousands of terms
 
@@ -34,5 +34,9 @@ def polished_combinations(weights: Array, matrix: Array) -> Array:
     """
     terms = weights[:, None] * matrix.T
     terms = terms * reciprocal_power_of_two(np.abs(terms).sum(axis=2, keepdims=True))
-    shares = np.linalg.pinv(terms, SAFELY_NONZERO) @ terms.sum(axis=2, keepdims=True)
-    return -weights * shares[..., 0]
+    # A column whose terms do not cancel holds rounding in place of zeros.
+    terms *= np.abs(terms.sum(axis=2, keepdims=True)) < LEAKAGE
+    shares = (np.linalg.pinv(terms, 1 / WELL_CONDITIONED) @ terms.sum(axis=2, keepdims=True))[
+        ..., 0
+    ]
+    return -weights * shares

@@ -7,10 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .limits import SMALL
 from .matrices import Array, Matrix, adjoint, largest, probe, rescaled
+from .ordering import elimination_order
 from .thresholds import EPSILON
 
 _MOST_DENSE_ROWS = 100
+_PIVOT_SHARE = 0.01  # of its row: a diagonal entry above this is taken as the pivot
+_MOST_WEAK = 0.4  # a larger share of weak diagonal entries would upset a symmetric order
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,12 @@ class _Bordered:
     """
 
     def __init__(self, matrix: Matrix, rows: Array, plain: SparseLU) -> None:
-        self.matrix, self.plain, self.shape = matrix, plain, matrix.shape
+        self.matrix, self.plain, self.shape, self.nnz = (
+            matrix,
+            plain,
+            matrix.shape,
+            plain.factors.nnz,
+        )
         unit = np.zeros((matrix.shape[0], len(rows)))
         unit[rows, np.arange(len(rows))] = 1
         self.change = matrix[rows].toarray() - unit.T
@@ -78,18 +87,31 @@ def factorize(matrix: Matrix) -> SparseLU | None:
     return _by_superlu(matrix)
 
 
+class _Reordered:
+    """SuperLU on a symmetric permutation of our own."""
+
+    def __init__(self, matrix: Matrix, order: Array) -> None:
+        self.order, self.places, self.shape = order, np.argsort(order), matrix.shape
+        # SuperLU solves faster with its transpose, and CSR is the transpose of its own format.
+        transposed = sparse.csr_array(matrix[order][:, order]).T
+        self.factors = splu(transposed, "NATURAL", _PIVOT_SHARE, options={"SymmetricMode": True})
+        self.nnz = self.factors.nnz
+
+    def solve(self, right: Array, trans: str) -> Array:
+        right = right.take(self.order, axis=0)
+        if trans == "H":
+            return self.factors.solve(right.conj()).conj().take(self.places, axis=0)
+        return self.factors.solve(right, "T" if trans == "N" else "N").take(self.places, axis=0)
+
+
 def _by_superlu(matrix: Matrix) -> SparseLU | None:
-    matrix = sparse.csc_array(matrix)
-    pattern = matrix.astype(bool)
-    # On a symmetric pattern, a symmetric ordering that prefers diagonal pivots halves the fill.
-    # Minimum degree is quadratic in the length of the longest row, though.
-    short_rows = int(np.diff(matrix.indptr).max()) ** 2 <= 100 * matrix.shape[0]
-    few_off_diagonal = np.mean(np.abs(matrix.diagonal()) >= 0.2 * largest(matrix, 0)) >= 0.95
+    matrix = sparse.csr_array(matrix)
+    weak = np.abs(matrix.diagonal()) <= _PIVOT_SHARE * largest(matrix, 1)
     try:
-        if short_rows and few_off_diagonal and (pattern != pattern.T).nnz == 0:
-            factors = splu(matrix, "MMD_AT_PLUS_A", 0.1, options={"SymmetricMode": True})
+        if matrix.shape[0] > SMALL and weak.mean() <= _MOST_WEAK:
+            factors = _Reordered(matrix, elimination_order(matrix, weak))
         else:
-            factors = splu(matrix)
+            factors = splu(sparse.csc_array(matrix))
     except RuntimeError as error:
         if "singular" not in str(error):
             raise

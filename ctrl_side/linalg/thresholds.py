@@ -39,6 +39,12 @@ WELL_CONDITIONED = 1e3
 
 # Cancellation
 
+UNDERFLOWING = 1e-140
+"""In balanced data, entries whose products underflow. They add nothing, and slow down the CPU."""
+
+RIGID = 8 * EPSILON
+"""A mode whose strain energy is this far below the sum of its terms is a rigid-body mode."""
+
 ROUNDING = 45 * EPSILON
 """A sum this far below the sum of its terms' moduli is rounding in place of an exact zero."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -138,11 +139,12 @@ class _Samples:
                 found = np.array([value(offset) for offset in self.offsets]).reshape(
                     self.values.shape
                 )
-            except np.linalg.LinAlgError:
+            except (np.linalg.LinAlgError, OverflowError):
                 return np.inf
             sizes = np.maximum(np.abs(self.values), _FAINT * largest(self.values, 0))
             known = np.abs(self.values) > self.doubts
-            sizes = np.where(known & self.thorough, np.abs(self.values), sizes)
+            faint = _FAINT * np.sqrt(np.abs(self.values) * largest(self.values, 0))
+            sizes = np.where(known & self.thorough, np.maximum(np.abs(self.values), faint), sizes)
             real = known.any(axis=0)
             errors = (np.abs(found - self.values) - self.doubts)[:, real] / sizes[:, real]
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
@@ -158,19 +160,14 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
     ]
 
     def value(offset: complex) -> Array:
-        return np.array(
-            [
-                [np.polyval(n, 1 + offset) / np.polyval(d, 1 + offset) for n, d in row]
-                for row in entries
-            ]
-        )
+        return np.array([[_at(n, offset) / _at(d, offset) for n, d in row] for row in entries])
 
     error = samples.error_of(value)
-    # Rounding in a polynomial is erratic, so the few samples get a margin.
     unstable = not len(poles.not_decaying()) and any(
         largest(np.roots(d)) > 1 + ROUNDING for row in entries for _, d in row
     )
-    if 3 * error > ACCURATE or unstable:
+    # The few samples get a margin.
+    if 2 * error > ACCURATE or unstable:
         warn(
             f"The polynomials from to_tf() differ from the system's own response by {error:.1g} of "
             f"its size{', and are unstable' * unstable}. Coefficients cannot hold many poles close "
@@ -178,6 +175,16 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
             AccuracyWarning,
         )
     return [[n for n, _ in row] for row in entries], [[d for _, d in row] for row in entries]
+
+
+def _at(coefficients: Array, offset: complex) -> complex:
+    """The value at 1 + offset, in exact arithmetic, so that only the coefficients are judged."""
+    if not np.isfinite(coefficients).all():
+        return np.complex128(np.nan)
+    x, y, real, imaginary = 1 + Fraction(offset.real), Fraction(offset.imag), Fraction(), Fraction()
+    for coefficient in coefficients:
+        real, imaginary = real * x - imaginary * y + Fraction(coefficient), real * y + imaginary * x
+    return np.complex128(complex(real, imaginary))
 
 
 def _fraction(

@@ -5,60 +5,76 @@ from dataclasses import replace
 import numpy as np
 
 from ..data.equations import SparseEquations
-from ..errors import AccuracyWarning, DescriptorError, warn
+from ..errors import AccuracyWarning, DescriptorError, TooLargeError, warn
 from ..linalg import shadows
-from ..linalg.matrices import Array, dense, largest, probe
+from ..linalg.limits import DENSE_LIMIT
+from ..linalg.matrices import Array, dense, largest, probe, rescaled
 from ..linalg.rank import Judge, rounding_tol
-from ..linalg.thresholds import EPSILON, SENSITIVE, SHADOW_LEVEL
+from ..linalg.thresholds import ACCURATE, EPSILON, LEAKAGE, SENSITIVE, SHADOW_LEVEL
 from ..structure.analysis import DENSE_WORK
-from ..structure.plan import Plan
 from ..structure.problem import Problem
 from .equations import Shadowed, evened_rows, regular_plan, shadowed_equations
-from .poles import all_poles
+from .poles import all_poles, stays_sparse
 from .polynomial import divided
 from .sparse_pencil import SparsePencil
+from .sweep import solutions
 
 _VALUES_AT_ONCE = 2**21
+_FEW_OUTPUTS = 50
 AT_POLE = complex(np.inf, np.nan)
 
 
 def transfer(problem: Problem, points: Array, warn_infinite: bool) -> Array:
     """The values as (output, input, point). At a pole they are inf + nan j."""
-    plan, model = regular_plan(problem, "The transfer function"), problem.model
+    model, purpose = problem.model, "The transfer function"
+    model.require_constant(purpose)
+    as_sparse = stays_sparse(model) or regular_plan(problem, purpose).recurrence.solve is not None
     _, d, p = model.shape
     values = np.empty((model.readout.size, p, len(points)), complex)
     if p == 0:
         return values
     # Where it can be had, one decision on delays and rigid bodies serves the poles and the gains.
-    special = ((points == 0) | (points == 1)) & (plan.recurrence.solve is None or d <= DENSE_WORK)
+    special = ((points == 0) | (points == 1)) & (not as_sparse or d <= DENSE_WORK)
     ordinary, chunk = np.flatnonzero(~special), max(_VALUES_AT_ONCE // (d * (d + p)), 1)
-    if plan.recurrence.solve is not None:
-        values[..., ordinary] = _by_sparse_solves(problem, plan, points[ordinary])
+    if as_sparse:
+        values[..., ordinary] = _by_sparse_solves(problem, points[ordinary])
     else:
         for begin in range(0, len(ordinary), chunk):
             part = ordinary[begin : begin + chunk]
             values[..., part] = _by_dense_solves(problem, points[part])
     for index in np.flatnonzero(special | np.isnan(values).any(axis=(0, 1))):
+        regular_plan(problem, purpose)
+        if model.is_sparse and d > DENSE_LIMIT:
+            raise TooLargeError(
+                f"There is a pole at {points[index]:.6g}, and finding the entries that stay finite "
+                "needs dense matrices. Evaluate beside it, or use truncate(k)."
+            )
         values[..., index] = _checked_limit(problem, complex(points[index]))
     if warn_infinite and np.isinf(values).any():
         warn("The transfer function was evaluated at a pole.", RuntimeWarning)
     return values
 
 
-def _by_sparse_solves(problem: Problem, plan: Plan, points: Array) -> Array:
+def _by_sparse_solves(problem: Problem, points: Array) -> Array:
     """NaN at a pole."""
-    model = problem.model
-    assert isinstance(model.source, SparseEquations)
+    model, source = problem.model, problem.model.source
+    assert isinstance(source, SparseEquations)
     _, d, p = model.shape
-    pencil, reading = SparsePencil(model.source, plan, model.tol), model.readout.pencil(d, True)
-    Du, right = dense(model.readout.matrices(d, p, True)[2]), -pencil.D.toarray()
+    pencil = problem.cached(
+        "sparse pencil", lambda: SparsePencil(source, model.tol, model.continuous)
+    )
+    reading = model.readout.pencil(d, True).map(lambda X: rescaled(X, 1.0, pencil.units[:d]))
+    Du = dense(model.readout.matrices(d, p, True)[2])
+
+    def is_faint(point: complex, x: Array, error: float) -> bool:
+        """With many outputs, each is judged beside the largest."""
+        rows = reading.at(point)
+        doubts = np.outer(abs(rows).sum(axis=1), largest(x, 0)) * (error + LEAKAGE)
+        return len(Du) <= _FEW_OUTPUTS and bool((doubts > ACCURATE / 10 * abs(rows @ x[:d])).any())
+
     values = np.full((*Du.shape, len(points)), np.nan, complex)
-    for index, point in enumerate(points):
-        if (lu := pencil.factors(point)) is not None:
-            x = lu.solve(right)
-            x = x + lu.solve(right - pencil.pencil.at(point) @ x)
-            x = (x * pencil.units[:, None])[:d] * point**model.shift
-            values[..., index] = reading.at(point) @ x + Du
+    for index, x in solutions(pencil, -pencil.D.toarray(), points, is_faint):
+        values[..., index] = reading.at(points[index]) @ x[:d] * points[index] ** model.shift + Du
     return values
 
 

@@ -20,13 +20,17 @@ from .mechanism import Mechanism
 from .redundancy import Redundancy
 
 
-def continuous_model(mechanism: Mechanism, loaded_rows: Array | None = None) -> Model:
-    """Outputs on acceleration are further unknowns. Loads on some rows may be further inputs."""
+def require_constant(mechanism: Mechanism) -> None:
     if not mechanism.constant:
         raise TimeVaryingError(
             "This call needs constant coefficients, and the model is time-varying. Use "
             'sample(dt, method="trapezoidal"), and simulate or design on that.'
         )
+
+
+def continuous_model(mechanism: Mechanism, loaded_rows: Array | None = None) -> Model:
+    """Outputs on acceleration are further unknowns. Loads on some rows may be further inputs."""
+    require_constant(mechanism)
     (m, d, _), as_sparse = mechanism.shape, mechanism.is_sparse
     M, G, K, B = mechanism.at(0)
     pencil, D = Pencil.plain(M, G, K), -B

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.law import Linear
 from ..data.model import Model, Readout, constant_source
 from ..data.pencil import Pencil
 from ..data.signals import Signal
@@ -19,7 +20,7 @@ from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.scaling import reciprocal_power_of_two
 from ..linalg.thresholds import PURE_ROUNDING, SUMMED_SHARE
-from ..lti.coordinates import balancing, isolated
+from ..lti.coordinates import balancing, even_scales, isolated
 from ..lti.interconnect import constant_readout
 from .continuous import Motion, motion_of, require_proper
 from .mechanism import Mechanism
@@ -97,6 +98,17 @@ def held_model(
     return model, start
 
 
+def held_linear(mechanism: Mechanism, dt: float) -> Linear:
+    """The same as a plain state-space model, from the inputs to the outputs."""
+    motion = motion_of(mechanism, [], "A hold")
+    outputs = motion.outputs(mechanism)
+    labels = [f"{row}" for row in range(outputs.C.shape[1])]
+    require_proper(outputs, labels, mechanism.shape[2], mechanism.tol, "which is an impulse")
+    scale = even_scales(motion.F[0])
+    F, E = motion.F[0] * scale / scale[:, None], motion.E[0] / scale[:, None]
+    return Linear(*_exponential(F * dt, E * dt), outputs.C[0] * scale, outputs.D[0][0])
+
+
 def _require_dense_and_constant(mechanism: Mechanism) -> None:
     if not mechanism.constant:
         raise TimeVaryingError(
@@ -107,7 +119,7 @@ def _require_dense_and_constant(mechanism: Mechanism) -> None:
     if mechanism.is_sparse and unknowns > DENSE_LIMIT:
         raise TooLargeError(
             f'method="zoh" makes dense matrices on {unknowns} unknowns, velocities included, and '
-            f'the limit for that is {DENSE_LIMIT}. Use method="trapezoidal", which stays sparse.'
+            f'the limit for that is {DENSE_LIMIT}. Use truncate(k) first, or method="trapezoidal".'
         )
     if mechanism.offset is not None and not mechanism.offset.constant:
         raise NotCausalError(

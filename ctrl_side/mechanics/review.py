@@ -10,16 +10,14 @@ import numpy as np
 from ..data.coefficients import Gains
 from ..data.law import Linear
 from ..data.model import Model
+from ..design.margins import sensitivity
 from ..design.weights import Meaning
 from ..errors import DescriptorError, DescriptorWarning, StepSizeWarning, warn
 from ..linalg.matrices import largest
-from ..lti.foreign import linear_model
-from ..lti.interconnect import loop
-from ..lti.poles import all_poles
+from ..linalg.thresholds import ACCURATE, ROUNDING
 from ..lti.spectrum import Spectrum
 from ..structure.analysis import DENSE_WORK
-from ..structure.problem import Problem
-from .hold import held_model
+from .hold import held_linear
 from .orders import order_projectors
 from .sampled import Sampled, sampled_model
 
@@ -80,38 +78,37 @@ def review_design(model: Model, law: Gains | Linear, poles: Spectrum) -> None:
         warn(f"The closed loop has a pole at {poles[mirrored].names()[0]}. {note}", StepSizeWarning)
     if len(poles.not_decaying()):
         return
-    real = _poles_under_a_hold(origin, law)
-    if real is not None and len(lasting := real.not_decaying()):
+    growth = _growth_under_a_hold(origin, law)
+    if growth > 1:
         warn(
             f'These gains stabilize the model from method="{origin.scheme.name}", but not the real '
             "mechanism, whose input is held between samples: that loop is unstable, with a pole of "
-            f'modulus {largest(lasting.values):.6g}. Design on method="zoh", or use a smaller dt.',
+            f'modulus {growth:.6g}. Design on method="zoh", or use a smaller dt.',
             StepSizeWarning,
         )
 
 
-def _poles_under_a_hold(origin: Sampled, law: Gains | Linear) -> Spectrum | None:
-    """Of a controller on y, or of u(k) = F1 x(k) + F0 x(k-1). None if there is no held plant."""
+def _growth_under_a_hold(origin: Sampled, law: Gains | Linear) -> float:
+    """Under a controller on y, or u(k) = F1 x(k) + F0 x(k-1). Zero if stable or out of reach."""
     mechanism = origin.mechanism.frozen()
     _, d, p = mechanism.shape
     if isinstance(law, Linear):
         mechanism = replace(mechanism, sensors=origin.mechanism.sensors)
-    elif any(gain.matrix(False)[:, d:].any() for gain in law):
-        return None
     else:
-        law = Linear(
-            -np.eye(p), law[1].matrix(False)[:, :d], np.eye(p), law[0].matrix(False)[:, :d]
-        )
+        F1, F0 = (gain.matrix(False) for gain in law)
+        if F1[:, d:].any() or F0[:, d:].any():
+            return 0.0
+        law = Linear(-np.eye(p), F0[:, :d], np.eye(p), F1[:, :d])
     if d > DENSE_WORK:
-        return None
-    states, outputs = ([f"{k}" for k in range(size)] for size in (d, law.B.shape[1]))
+        return 0.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DescriptorWarning)
         try:
-            held = held_model(mechanism, origin.dt, states, outputs)[0]
-            return all_poles(Problem(loop(held, linear_model(law, origin.dt), 1)))
-        except DescriptorError:
-            return None
+            offsets = np.linalg.eigvals(sensitivity(held_linear(mechanism, origin.dt), law).delta)
+        except (DescriptorError, np.linalg.LinAlgError):
+            return 0.0
+    outside = np.abs(1 + offsets) - 1 > ACCURATE * np.abs(offsets) + ROUNDING
+    return float(largest(1 + offsets[outside]))
 
 
 def meaning_of(model: Model) -> Meaning:

@@ -89,6 +89,7 @@ def analyze(problem: Problem) -> Analysis:
         _forcing_checked=checked,
         _rank_change=rank_change,
         _missing=missing,
+        _too_large_to_design=model.is_sparse and max(m, d) > DENSE_LIMIT,
     )
 
 

@@ -127,7 +127,7 @@ class Problem:
         source, tol = self.model.source, self.model.tol
         if isinstance(source, SparseEquations) and self.is_large:
             size = max(source.shape[:2])
-            plan = sparse_structural_plan(source, tol)
+            plan = sparse_structural_plan(source, tol, self.model.continuous)
             if plan is not None and (plan.margin >= CLOSE_CALL or size > DENSE_LIMIT):
                 return plan
             require_dense_size(

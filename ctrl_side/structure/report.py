@@ -68,6 +68,7 @@ class Analysis:
     _forcing_checked: range | None
     _rank_change: str | None
     _missing: int
+    _too_large_to_design: bool = False
 
     def __repr__(self) -> str:
         m, d, p = self._shape
@@ -143,6 +144,8 @@ class Analysis:
 
     def _advice(self) -> str:
         design = "lqr() designs a stabilizing feedback"
+        if self._too_large_to_design:
+            design = "a controller can be designed on a small model from truncate(k)"
         if self._contradiction and not self._binding:
             return "Correct f, or remove one of those equations."
         if not self.regularizable:

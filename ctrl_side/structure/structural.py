@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.equations import Equations, Scaling, SparseEquations
+from ..data.pencil import Pencil
 from ..linalg.matrices import Array, Matrix, assemble, held, rescaled, zeros
 from ..linalg.scaling import equilibrate_sparse
 from ..linalg.sparse_lu import factorize
@@ -78,7 +79,7 @@ def dense_structural_plan(
     return _plan(recurrence, offsets, equations_at, factors, smallest / tol, scaled.first, steps)
 
 
-def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
+def sparse_structural_plan(source: SparseEquations, tol: float, continuous: bool) -> Plan | None:
     """A plan on one sparse LU. None if the system is not square, or the structure misleads."""
     equations, (m, d, _) = source.bordered(), source.shape
     pencil = equations.pencil
@@ -87,7 +88,7 @@ def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
         return None
     shifts, orders = offsets
     size = len(orders)
-    factors, units = equilibrate_sparse(pencil.sizes())
+    factors, units = equilibrate_sparse(_leading(pencil, offsets) if continuous else pencil.sizes())
     by_order = [rescaled(X, factors, units) for X in (pencil.C, pencil.B, pencil.A)]
     entries = [sparse.coo_array(matrix) for matrix in by_order]
     slots = np.concatenate([k + shifts[X.row] + 2 - orders[X.col] for k, X in enumerate(entries)])
@@ -120,6 +121,18 @@ def sparse_structural_plan(source: SparseEquations, tol: float) -> Plan | None:
     )
     every_step = (by_order, selection(factors))
     return _plan(recurrence, offsets, lambda _: every_step, factors[None, :m], smallest / tol)
+
+
+def _leading(pencil: Pencil, offsets: tuple[Array, Array]) -> Matrix:
+    """The moduli that are solved for. The unit of time can make them tiny beside the others."""
+    rows, columns = offsets
+    total = 0 * pencil.A
+    for order, matrix in enumerate((pencil.C, pencil.B, pencil.A)):
+        for shift in range(3 - order):
+            total = total + rescaled(
+                abs(matrix), 1.0 * (rows == shift), 1.0 * (columns == order + shift)
+            )
+    return total
 
 
 def _plan(

@@ -3,9 +3,10 @@
 import control
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
 import ctrl_side as cs
+from tests.support import meshes
 from tests.support.examples import ARM_G, ARM_H, ARM_K, ARM_M
 
 
@@ -91,13 +92,11 @@ def dense_reduction(size=500, constraints=50):
     return ours, lambda: np.linalg.svd(np.hstack([A, B, C]), full_matrices=False)[1], same_rank
 
 
-def membrane(side=300, steps=200):
-    """A square membrane, held along a diagonal and struck at one point."""
-    size, dt = side * side, 0.5
-    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
-    M, K = sparse.eye_array(size, format="csr"), sparse.csr_array(sparse.kronsum(line, line))
-    G, H = 0.01 * K, M[np.arange(side) * (side + 1)]
-    B = sparse.csr_array(([1.0], ([size // 3 + side // 2], [0])), (size, 1))
+def stepping(layout, dt=0.5, steps=200):
+    """A structure that is struck at one point."""
+    M, K, H = layout()
+    size = M.shape[0]
+    G, B = 0.02 * dt * K, meshes.selecting([size // 3 + 150], size).T
     u = np.sin(0.3 * np.arange(steps))
 
     def ours():
@@ -106,9 +105,9 @@ def membrane(side=300, steps=200):
 
     def by_hand():
         late, early = (M / dt**2 + sign * G / (2 * dt) + K / 4 for sign in (1, -1))
-        middle, push = K / 2 - 2 * M / dt**2, B.toarray()[:, 0]
-        factors = splu(sparse.block_array([[late, H.T], [H, None]], format="csc"))
-        q, right = np.zeros((steps, size)), np.zeros(size + side)
+        middle, push, ties = K / 2 - 2 * M / dt**2, B.toarray()[:, 0], H * late.max()
+        factors = splu(sparse.block_array([[late, ties.T], [ties, None]], format="csc"))
+        q, right = np.zeros((steps, size)), np.zeros(size + H.shape[0])
         for n in range(steps - 2):
             right[:size] = push * u[n + 1] - middle @ q[n + 1] - early @ q[n]
             q[n + 2] = factors.solve(right)[:size]
@@ -117,8 +116,68 @@ def membrane(side=300, steps=200):
     return ours, by_hand, difference
 
 
+def block():
+    """12,243 unknowns."""
+    return meshes.solid((52, 10, 6), (1.0, 0.2, 0.12))
+
+
 def run_membrane():
-    membrane()[0]()
+    stepping(lambda: meshes.membrane(300))[0]()
+
+
+def _clamped_by_hand(M, K, H):
+    free = np.flatnonzero(H.sum(axis=0) == 0)
+    return sparse.csc_array(M[free][:, free]), sparse.csc_array(K[free][:, free])
+
+
+def lowest_modes(sampled):
+    (M, K, H), dt = block(), 1e-5
+
+    def ours():
+        model = cs.MechanicalModel(M, None, K, None, H)
+        if not sampled:
+            return model.modes(12).frequencies
+        poles = model.sample(dt, "trapezoidal").poles(12)
+        return np.sort(2 / dt * np.tan(np.angle(poles[poles.imag > 0]) / 2))
+
+    def by_hand():
+        mass, stiffness = _clamped_by_hand(M, K, H)
+        return np.sqrt(np.sort(eigsh(stiffness, 12, mass, sigma=0)[0]))
+
+    return ours, by_hand, lambda found, expected: difference(found, expected[: len(found)])
+
+
+def sweep(points=200, every=100):
+    """The other side takes minutes, so it solves only some of the frequencies."""
+    M, K, H = block()
+    omega, tip = np.geomspace(100, 3e4, points), meshes.selecting([M.shape[0] - 1], M.shape[0])
+
+    def ours():
+        return cs.MechanicalModel(M, 1e-6 * K, K, tip.T, H, Cp=tip)(1j * omega)
+
+    def by_hand():
+        mass, stiffness = _clamped_by_hand(M, K, H)
+        push = np.eye(1, mass.shape[0], mass.shape[0] - 1, complex)[0]
+        matrices = (stiffness * (1 + 1e-6j * w) - w**2 * mass for w in omega[every - 1 :: every])
+        return np.array([splu(matrix).solve(push)[-1] for matrix in matrices])
+
+    return ours, by_hand, lambda found, some: abs(found[every - 1 :: every] / some - 1).max()
+
+
+def regulator(masses):
+    K, dt = 10 * meshes.line(masses).toarray(), 0.05
+    M, B = np.eye(masses), np.eye(masses)[:, [1, masses // 3]]
+    A2, A1, A0, D = cs.from_dae(M, 0.01 * K, K, B, dt=dt).coefficients()
+    rows = np.vstack(
+        [np.eye(masses, 2 * masses + 2, masses), -np.linalg.solve(A2, np.hstack([A0, A1, D]))]
+    )
+    Q = np.diag(np.repeat([1.0, 0], masses))
+
+    def ours():
+        feedback = cs.from_dae(M, 0.01 * K, K, B, dt=dt).lqr(1, 1)
+        return np.hstack([feedback.F0, feedback.F1])
+
+    return ours, lambda: -control.dlqr(rows[:, :-2], rows[:, -2:], Q, np.eye(2))[0], difference
 
 
 def chain(masses, steps):

@@ -189,7 +189,7 @@ def test_final_weight():
         (np.eye(3), 1, r"Q has shape \(3, 3\); expected shape \(5, 5\) or \(10, 10\)"),
         (np.triu(np.ones((5, 5))), 1, "Q is not symmetric"),
         (-1, 1, "Q is not positive semidefinite"),
-        (1, np.diag([1, 1, 0]), "R is not positive definite"),
+        (np.diag([1, 1, 1, 0, 0]), np.diag([1, 1, 0]), "R is not positive definite"),
         (1, np.eye(2), "R has shape"),
         (np.nan, 1, "Q holds NaN"),
     ],

@@ -1,0 +1,57 @@
+"""What a controller does to the modes of a structure, including those that it was not told of."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..data.law import Linear
+from ..design.margins import sensitivity
+from ..errors import listing
+from ..linalg.matrices import Array
+from ..linalg.thresholds import ROUNDING, SAFELY_NONZERO
+from .hold import held_linear
+from .mechanism import Mechanism
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Spillover:
+    """The result of `Controller.spillover`. Print it for a table.
+
+    Attributes
+    ----------
+    frequencies, open_damping : ndarray
+        Of each mode that vibrates, in rad/s and as a ratio.
+    closed_damping : ndarray
+        The ratio of the closed-loop pole that is nearest to each. A negative one grows.
+    stable : bool
+        No pole of the closed loop grows, the controller's own included.
+    """
+
+    frequencies: Array
+    open_damping: Array
+    closed_damping: Array
+    stable: bool
+
+    def __repr__(self) -> str:
+        columns = zip(self.frequencies, self.open_damping, self.closed_damping, strict=True)
+        rows = [f"{rate:12.6g} {before:12.3g} {after:12.3g}" for rate, before, after in columns]
+        growing = listing(f"{rate:.6g}" for rate in self.frequencies[self.closed_damping < 0])
+        verdict = "No pole grows." if self.stable else "The loop is unstable."
+        verdict += f" The modes at {growing} rad/s grow." * (bool(growing) and not self.stable)
+        return "\n".join([f"{'rad/s':>12} {'open loop':>12} {'closed loop':>12}", *rows, verdict])
+
+
+def spillover_of(modal: Mechanism, poles: Array, controller: Linear, dt: float) -> Spillover:
+    """`poles` are those of `modal`, in continuous time."""
+    offsets = np.linalg.eigvals(sensitivity(held_linear(modal, dt), controller).delta)
+    poles = poles[poles.imag > 0]
+    poles = poles[np.argsort(np.abs(poles))]
+    partners = linear_sum_assignment(np.abs(np.expm1(poles * dt)[:, None] - offsets))[1]
+    with np.errstate(divide="ignore"):
+        growth = np.log(np.abs(1 + offsets))
+    # Modes above the Nyquist frequency keep their own frequency, which the samples cannot show.
+    rates = poles.imag + np.angle((1 + offsets[partners]) * np.exp(-1j * poles.imag * dt)) / dt
+    closed = -np.cos(np.arctan2(np.abs(rates), growth[partners] / dt))
+    stable = bool((growth <= SAFELY_NONZERO * np.abs(offsets) + ROUNDING).all())
+    return Spillover(np.abs(poles), -poles.real / np.abs(poles), closed, stable)
