@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from . import models
+from .any_order import from_polynomial
 from .coupling import couple
 from .design.completion import complete_rank
 from .design.margins import Margins
@@ -71,6 +72,7 @@ __all__ = [
     "from_dae",
     "from_first_order",
     "from_mechanical",
+    "from_polynomial",
     "from_ss",
     "models",
 ]

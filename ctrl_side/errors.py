@@ -35,8 +35,9 @@ class NotRegularizableError(DescriptorError):
 class RankChangeError(DescriptorError):
     """A rank that must be constant takes the new value `rank` at `step`."""
 
-    def __init__(self, message: str, step: int = 0, rank: int = 0) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, step: int = 0, rank: int = 0, advice: str = "") -> None:
+        super().__init__(f"{message} {advice}".strip())
+        self.finding = message
         self.step = step
         self.rank = rank
 

@@ -16,7 +16,7 @@ import ctrl_side as cs
 
 LENGTH, WIDTH, THICKNESS = 0.6, 0.3, 0.003  # of aluminium, clamped along x = 0
 YOUNG, POISSON, DENSITY = 7e10, 0.33, 2700
-DT, SAMPLES, KEPT = 5e-4, 2000, 6
+DT, SAMPLES, KEPT = 5e-4, 1400, 6
 
 
 @BilinearForm
@@ -36,7 +36,7 @@ def meshed():
         unit[[deflections[np.hypot(*(mesh.p.T - place).T).argmin()]]]
         for place in ([LENGTH, 0], [LENGTH, WIDTH])
     )
-    blow = 20 * other.toarray()[0]
+    blow = 10 * other.toarray()[0]
     model = cs.MechanicalModel(
         M, 0.2 * M + 2e-6 * K, K, corner.T, unit[basis.get_dofs(lambda x: x[0] == 0).all()],
         force=lambda t: blow * (0.01 < t < 0.015), Cp=corner, inputs="actuator", outputs="corner",
@@ -52,7 +52,7 @@ def main(path="plate.png"):
     modes.plot(points, deflections).savefig(shapes, dpi=70)
 
     small = model.truncate(KEPT).sample(DT)
-    controller = small.lqg(Qv=10, R=1e-2, QN=1, RN=1e-10, estimator="delayed")
+    controller = small.lqg(Qv=60, R=1, QN=1, RN=1e-8, estimator="delayed")
     print(controller, controller.spillover(model, 20), sep="\n")
 
     full = model.sample(DT, "trapezoidal")

@@ -1,7 +1,7 @@
 """Everything that defines a system, as frozen data."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -100,6 +100,14 @@ class Readout:
         return Pencil.first_order(Cv, Cp, self.steady.matrix(as_sparse) if self.steady else Cp + Cv)
 
 
+class Written(NamedTuple):
+    """The sizes of equations of any order, as the user wrote them. Their unknowns come first."""
+
+    equations: int
+    unknowns: int
+    order: int
+
+
 @dataclass(frozen=True)
 class Model:
     source: Source
@@ -114,6 +122,7 @@ class Model:
     passive: Array | None = None  # a mask of unknowns that give way when a start is chosen
     origin: Origin | None = None
     continuous: bool = False  # each shift stands for a derivative
+    written: Written | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..errors import DescriptorError
-from ..linalg.matrices import Array, apply, dense
+from ..linalg.matrices import Array, Matrix, apply, dense
 from ..linalg.rank import cancelled
 from ..linalg.thresholds import CANCELLED
 from .arguments import as_columns, as_numbers
@@ -103,6 +103,25 @@ class StackedSignal:
 
 def stacked(*parts: tuple[Signal | None, int], lead: int = 0) -> Signal | None:
     return StackedSignal(parts, lead) if any(part is not None for part, _ in parts) else None
+
+
+@dataclass(frozen=True)
+class MappedSignal:
+    """matrix @ signal."""
+
+    original: Signal
+    matrix: Matrix
+
+    @property
+    def constant(self) -> bool:
+        return self.original.constant
+
+    @property
+    def end(self) -> int | None:
+        return self.original.end
+
+    def window(self, first: int, count: int) -> Array:
+        return self.matrix @ self.original.window(first, count)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ _AROUND_POLES = np.array([-4, -1.5, -0.5, 0, 0.5, 1.5, 4])  # in units of the po
 
 
 class Margins(NamedTuple):
-    """Stability margins at the plant's inputs. With several, those of the weakest channel.
+    """Stability margins at the plant's inputs. With several, one is changed at a time.
 
     Attributes
     ----------

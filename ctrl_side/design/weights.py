@@ -47,12 +47,14 @@ class Cost:
     @classmethod
     def of(cls, weights: Weights, model: Model, meaning: Meaning) -> "Cost":
         (_, d, p), own = model.shape, meaning.own
-        parts = [on_pair(weights.Q, "Q", d, own)]
+        # A scalar weights every unknown, apart from the memory of an equation of high order.
+        sizes = tuple(dict.fromkeys((own, d, 2 * d) if model.written else (d, 2 * d, own)))
+        parts = [on_pair(weights.Q, "Q", d, sizes)]
         for name, rows in (("Qp", meaning.position), ("Qv", meaning.velocity)):
             if (weight := getattr(weights, name)) is not None:
                 parts.append(on_rows(weight, name, rows))
         parts += [] if weights.Qy is None else [on_outputs(weights.Qy, model)]
-        parts.append(on_pair(0 if weights.Qf is None else weights.Qf, "Qf", d, own))
+        parts.append(on_pair(0 if weights.Qf is None else weights.Qf, "Qf", d, sizes))
         *state, final = (np.pad(X, ((0, 0), (0, 2 * d + p - X.shape[1]))) for X in parts)
         on_inputs = np.pad(factor_of(checked_weight(weights.R, "R", (p,))), ((0, 0), (2 * d, 0)))
         running, rank = np.vstack([*state, on_inputs]), len(on_inputs)
@@ -107,12 +109,12 @@ def on_outputs(value: MatrixLike, model: Model) -> Array:
     return rows
 
 
-def on_pair(value: MatrixLike, name: str, d: int, own: int) -> Array:
+def on_pair(value: MatrixLike, name: str, d: int, sizes: tuple[int, ...]) -> Array:
     """The factor of a weight on x(n) or on (x(n), x(n+1)), as one on x(n) and its increment.
 
-    It may also be on the first `own` unknowns alone.
+    It may also be on the first few unknowns alone.
     """
-    weight = checked_weight(value, name, tuple(dict.fromkeys((d, 2 * d, own))))
+    weight = checked_weight(value, name, sizes)
     if len(weight) <= d:
         return factor_of(weight)
     turn = np.eye(2 * d) + np.eye(2 * d, k=-d)

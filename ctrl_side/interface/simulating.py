@@ -1,25 +1,38 @@
 """Methods that solve the equations in time."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
 import control
+import numpy as np
 from numpy.typing import ArrayLike
 
+from ..data.arguments import as_numbers
 from ..data.coefficients import Gains
 from ..data.kinds import CoefficientLike, SignalLike
 from ..data.law import Law
 from ..design.closed_loop import closed_model
 from ..design.windup import law_of
 from ..errors import DescriptorError, MissingStepsError, NotCausalError, NotUniqueError, counted
-from ..linalg.matrices import Array, held
+from ..linalg.matrices import Array, dense, held
 from ..lti.foreign import foreign_linear
+from ..mechanics.review import own_unknowns
+from ..simulation.boundary import (
+    for_all_traces,
+    parse_known,
+    solve_known,
+    solve_periodic,
+    start_from_history,
+)
+from ..simulation.bounded import run_bounded
 from ..simulation.looped import Loop, run_in_loop
 from ..simulation.recorder import Trajectory
 from ..simulation.request import Request, parse_record, parse_request, time_grid
 from ..simulation.response import Response, as_response
 from ..simulation.run import run
 from ..simulation.saturation import Limits, parse_limits
+from ..simulation.two_way import Known
 from ..structure.problem import Problem
 from .controller import SET_POINT, Controller
 from .converting import Converting
@@ -44,6 +57,8 @@ class Simulating(Designing):
         *,
         position: ArrayLike | None = None,
         velocity: ArrayLike | None = None,
+        history: ArrayLike | None = None,
+        bounded: bool = False,
         feedback: FeedbackLike | None = None,
         limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
         noise: SignalLike | None = None,
@@ -66,6 +81,12 @@ class Simulating(Designing):
             to a given x0, or else to zero, in x1.
         position, velocity : array_like, optional
             In place of x0 and x1, for models from `from_dae` and `from_mechanical`.
+        history : array_like, optional
+            In their place, the first samples of x with time last, as `from_polynomial` needs.
+        bounded : bool
+            Find the solution that does not grow, with u and f held past the record. The start must
+            leave one value free for each pole outside the unit circle. A pole on it counts as
+            inside. With no start, the other modes begin at rest, which is stable inversion.
         feedback : Feedback, (F1, F0), Controller or a python-control system, optional
             Close the loop. A system K gives u = +K y + r, and starts from the state zero. If a
             controller tracks, `inputs` is its set points. The result's `inputs` is the applied u.
@@ -90,12 +111,14 @@ class Simulating(Designing):
         NoSolutionError, NotUniqueError, InconsistentStartError, NotCausalError
         """
         start = {"x0": x0, "x1": x1, "position": position, "velocity": velocity}
-        law = self._law_of(feedback, limits is not None)
+        law, known = self._law_of(feedback, limits is not None), self._history(history, start)
+        if (known or bounded) and (law or limits is not None):
+            raise DescriptorError("history and bounded do not go with a controller or with limits.")
         bounds = None if limits is None else parse_limits(limits, self.input_labels)
         errors = self._sensor_noise(noise, timepts, law)
         request = parse_request(
             self._model, timepts, inputs, start, project, law and law.references,
-            1 if errors is None else errors.shape[1],
+            max((X.shape[1] for X in (errors, *known.values()) if X is not None), default=1),
         )  # fmt: skip
         request = replace(request, keep_states=bool(states), progress=bool(progress))
         if law is not None:
@@ -104,11 +127,87 @@ class Simulating(Designing):
             loop = Loop(law, sensors, readout.Du, limits=bounds, noise=errors)
             return as_response(run_in_loop(self._problem, request, loop), request, self)
         closed, gains = self._loop(feedback, request)
+        known = for_all_traces(known, request.traces)
+        if bounded:
+            given = enumerate((request.start.x0, request.start.x1))
+            known = known or {sample: x for sample, x in given if x is not None}
+            return as_response(
+                run_bounded(self._problem, request, known, closed, gains), request, self
+            )
+        if known:
+            request = replace(
+                request, start=start_from_history(closed or self._problem, request, known)
+            )
         if bounds is not None and closed is not None and gains is not None:
             return as_response(self._limited(request, closed, gains, bounds), request, self)
         if bounds is not None:
             request = replace(request, inputs=bounds.clip(request.inputs))
         return as_response(run(self._problem, request, closed, gains), request, self)
+
+    def solve(
+        self,
+        timepts: int | ArrayLike,
+        inputs: SignalLike = 0,
+        *,
+        known: Mapping[int, ArrayLike] | None = None,
+        periodic: bool = False,
+    ) -> Response:
+        """The solution that has known values at any samples, or that is periodic.
+
+        Modes may grow and decay together. Time and memory are linear in the number of samples.
+
+        Parameters
+        ----------
+        timepts, inputs
+            As in `simulate`.
+        known : dict, optional
+            From sample numbers, negative from the end, to x there. NaN entries are free. It takes
+            `analyze().degrees_of_freedom` independent values, and any further ones must agree.
+        periodic : bool
+            The record is one period of x, u, f and the coefficients.
+
+        Raises
+        ------
+        NotUniqueError
+            If conditions are missing. It says how many.
+        NoSolutionError
+            If they contradict each other or a constraint, or if the period resonates.
+
+        Examples
+        --------
+        >>> from ctrl_side import DescriptorSystem2
+        >>> straight = DescriptorSystem2(1, -2, 1)
+        >>> straight.solve(4, known={0: 1, -1: 7}).states[0].round(9).tolist()
+        [1.0, 3.0, 5.0, 7.0]
+        """
+        model = self._model
+        values = parse_known(known, model, len(time_grid(timepts, model)[0]), own_unknowns(model))
+        traces = max((X.shape[1] for X in values.values()), default=1)
+        request = parse_request(model, timepts, inputs, {}, False, traces=traces)
+        solver = solve_periodic if periodic else solve_known
+        found = solver(self._problem, request, for_all_traces(values, request.traces))
+        return as_response(found, request, self)
+
+    def _history(self, history: ArrayLike | None, start: dict[str, ArrayLike | None]) -> Known:
+        """x0 and x1 move out of `start` if they are on the x of `from_polynomial`."""
+        model, own = self._model, own_unknowns(self._model)
+        if history is None:
+            given = {k: x for k in range(2) if (x := start[f"x{k}"]) is not None}
+            if model.written is None or any(
+                np.shape(x)[:1] not in ((), (own,)) for x in given.values()
+            ):
+                return {}
+            start["x0"] = start["x1"] = None
+            return parse_known(given, model, 2, own)
+        if any(value is not None for value in start.values()):
+            raise DescriptorError("Give history, or x0 and x1, or position and velocity: only one.")
+        values = dense(as_numbers(history, "history", allow_nan=True))
+        values = np.atleast_2d(values) if own == 1 or values.ndim > 1 else values.reshape(-1, 1)
+        if len(values) not in (own, self.nstates) or values.ndim > 3 or not values.size:
+            raise DescriptorError(f"history has shape {values.shape}; expected ({own}, samples).")
+        return parse_known(
+            dict(enumerate(np.moveaxis(values, -1, 0))), model, values.shape[-1], own
+        )
 
     def _law_of(self, feedback: object, limited: bool) -> Law | None:
         """Of a controller that reads the outputs."""
@@ -132,7 +231,9 @@ class Simulating(Designing):
         if noise is None:
             return None
         if law is None:
-            raise DescriptorError("noise adds to what a controller reads, and feedback is none.")
+            raise DescriptorError(
+                "noise adds to the outputs, so feedback must be a controller on y."
+            )
         time = time_grid(timepts, self._model)[0]
         values, endless, _ = parse_record(noise, "noise", self.noutputs, time)
         if not endless and values.shape[2] < len(time):

@@ -1,11 +1,13 @@
 """Methods that report on structure, and the result of a reduction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from ..data.arguments import as_choice
 from ..data.reversal import reversed_model
 from ..design.plant import require_regularizable
+from ..lti.poles import count_outside
 from ..structure.analysis import analyze
 from ..structure.blocks import Sizes
 from ..structure.condensed import CondensedForm, condensed_form
@@ -110,7 +112,11 @@ class Structural(Base):
         An ill-posed system is reported, and raises no error.
         """
         problem = self._problem
-        return problem.cached_last("analysis", tuple(problem.labels), lambda: analyze(problem))
+
+        def report() -> Analysis:
+            return replace(analyze(problem), _count_outside=partial(count_outside, problem))
+
+        return problem.cached_last("analysis", tuple(problem.labels), report)
 
     def reversed(self) -> Self:
         """The same equations with time running backward, for solving from final values.

@@ -27,7 +27,7 @@ def _leading_bits(matrix: Array, axis: int) -> Array:
     return np.round(matrix * scale) / scale
 
 
-def polished_combinations(weights: Array, matrix: Array) -> Array:
+def polished_combinations(weights: Array, movable: Array, matrix: Array) -> Array:
     """The change of each row of weights that makes weights @ matrix least, beside its own terms.
 
     Elimination clears the pivot columns exactly, and so leaves all the rounding in the others.
@@ -36,7 +36,8 @@ def polished_combinations(weights: Array, matrix: Array) -> Array:
     terms = terms * reciprocal_power_of_two(np.abs(terms).sum(axis=2, keepdims=True))
     # A column whose terms do not cancel holds rounding in place of zeros.
     terms *= np.abs(terms.sum(axis=2, keepdims=True)) < LEAKAGE
-    shares = (np.linalg.pinv(terms, 1 / WELL_CONDITIONED) @ terms.sum(axis=2, keepdims=True))[
-        ..., 0
-    ]
-    return -weights * shares
+    shares = (
+        np.linalg.pinv(terms * movable[:, None], 1 / WELL_CONDITIONED)
+        @ terms.sum(axis=2, keepdims=True)
+    )[..., 0]
+    return -weights * movable * shares

@@ -166,8 +166,7 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
     unstable = not len(poles.not_decaying()) and any(
         largest(np.roots(d)) > 1 + ROUNDING for row in entries for _, d in row
     )
-    # The few samples get a margin.
-    if 2 * error > ACCURATE or unstable:
+    if error > ACCURATE or unstable:
         warn(
             f"The polynomials from to_tf() differ from the system's own response by {error:.1g} of "
             f"its size{', and are unstable' * unstable}. Coefficients cannot hold many poles close "

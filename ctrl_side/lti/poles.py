@@ -1,10 +1,12 @@
 """Finite poles: all of them, or a few of a large sparse system."""
 
+import warnings
+
 import numpy as np
 
 from ..data.equations import SparseEquations
 from ..data.model import Model
-from ..errors import DescriptorError, RankWarning, warn
+from ..errors import DescriptorError, DescriptorWarning, RankWarning, warn
 from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array
 from ..structure.analysis import DENSE_WORK
@@ -14,6 +16,8 @@ from .nearest_roots import nearest_roots
 from .roots import finite_roots
 from .sparse_pencil import SparsePencil
 from .spectrum import Spectrum
+
+_CHEAP_UP_TO = 100  # unknowns
 
 
 def all_poles(problem: Problem) -> Spectrum:
@@ -57,3 +61,18 @@ def nearest_poles(problem: Problem, count: int, near: complex) -> Array:
     nearest = every[np.argsort(np.abs(every.values - near), kind="stable")[:count]]
     nearest.warn_if_inaccurate("pole")
     return nearest.values
+
+
+def count_outside(problem: Problem) -> int | None:
+    """The number of poles outside the unit circle, if it is cheap and beyond doubt."""
+    model = problem.model
+    if not model.source.constant or max(model.shape[:2]) > _CHEAP_UP_TO:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DescriptorWarning)
+        try:
+            poles = all_poles(problem)
+            poles.warn_if_stability_is_unclear()
+        except (DescriptorError, DescriptorWarning, np.linalg.LinAlgError):
+            return None
+    return len(poles.growing())

@@ -123,7 +123,10 @@ def _apart_from_delays(delta: Array, inputs: Array, judge: Judge) -> Array | Non
 
 
 def _error(rows: Array) -> float:
-    return float(largest(shadows.spread(_solved(rows)[0])))
+    try:
+        return float(largest(shadows.spread(_solved(rows)[0])))
+    except np.linalg.LinAlgError:
+        return np.inf
 
 
 def _by_stairs(delta: Array, inputs: Array, judge: Judge) -> Array | None:

@@ -72,7 +72,7 @@ def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:
     for rows, columns in blocks:
         block = polynomial.part(rows, columns)
         found = _of_block(block, tol, deflating=True)
-        if found is None:
+        if found is None and (found := _of_block(block, tol, deflating=False)) is None:
             return None
         if found.mismatch > ACCURATE and not found.values.all():
             # Many roots that are merely tiny can pass for a chain of delays.

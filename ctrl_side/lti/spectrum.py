@@ -75,6 +75,9 @@ class Spectrum:
     def on_circle(self) -> "Spectrum":
         return self[np.abs(self.depths) <= self._circle_width]
 
+    def growing(self) -> "Spectrum":
+        return self[self.depths < -self._circle_width]
+
     def not_decaying(self) -> "Spectrum":
         """Those outside the unit circle, or within their error of it."""
         return self[self.depths <= self._circle_width]

@@ -3,7 +3,6 @@
 Each unknown is its value just after the sample, so constraint forces feel the new input.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from ..data.law import Linear
 from ..data.model import Model, Readout, constant_source
 from ..data.pencil import Pencil
-from ..data.signals import Signal
+from ..data.signals import MappedSignal, Signal
 from ..errors import DescriptorError, NotCausalError, TimeVaryingError, TooLargeError
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
@@ -37,24 +36,6 @@ class HeldStart(NamedTuple):
     on_inputs: Array
     loaded_rows: Array
     owners: Array
-
-
-@dataclass(frozen=True)
-class _MappedLoad:
-    load: Signal
-    rows: Array
-    matrix: Array
-
-    @property
-    def constant(self) -> bool:
-        return self.load.constant
-
-    @property
-    def end(self) -> int | None:
-        return self.load.end
-
-    def window(self, first: int, count: int) -> Array:
-        return self.matrix @ self.load.window(first, count)[self.rows]
 
 
 def held_model(
@@ -83,7 +64,11 @@ def held_model(
     dynamic = dynamic._replace(summed=np.abs(steady) * (stiffness > 1) * stiffness / SUMMED_SHARE)
     pencil = Pencil.block([[dynamic], [Pencil.power(ties, 0)]], False)
     drive = np.vstack([drive, on_inputs[0, others]])
-    f = None if load is None else _MappedLoad(load, rows, drive[:, p:])
+    f = (
+        None
+        if load is None
+        else MappedSignal(load, drive[:, p:] @ np.eye(mechanism.shape[0])[rows])
+    )
     passive = np.isin(np.arange(d + size), others)
     model = Model(
         constant_source(pencil, -drive[:, :p]), f, _readout(mechanism, motion, to_state, reading),

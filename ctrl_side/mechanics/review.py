@@ -111,10 +111,17 @@ def _growth_under_a_hold(origin: Sampled, law: Gains | Linear) -> float:
     return float(largest(1 + offsets[outside]))
 
 
+def own_unknowns(model: Model) -> int:
+    """How many of the leading unknowns are those that the user wrote down."""
+    if isinstance(model.origin, Sampled):
+        return model.origin.mechanism.shape[1]
+    return model.written.unknowns if model.written else model.shape[1]
+
+
 def meaning_of(model: Model) -> Meaning:
     d, origin = model.shape[1], model.origin
-    size = d if origin is None else origin.coordinates
-    own = origin.mechanism.shape[1] if isinstance(origin, Sampled) else size
+    own = own_unknowns(model)
+    size = origin.coordinates if origin else own
     if isinstance(origin, Sampled) and origin.scheme.is_exact:
         return Meaning(np.eye(size, 2 * d), np.eye(size, 2 * d, own), own)
     return Meaning(np.eye(size, 2 * d), np.eye(size, 2 * d, d) / model.dt, own)

@@ -63,7 +63,7 @@ def parse_request(
     array, endless, multi_trace = parse_record(inputs, "inputs", channels or model.shape[2], time)
     parts = _start_parts(model, start)
     counts = {"inputs": array.shape[1]} | {name: part.shape[1] for name, part in parts.items()}
-    counts |= {"noise": traces} if traces > 1 else {}
+    counts |= {"the others": traces} if traces > 1 else {}
     traces = max(counts.values())
     if any(count not in (1, traces) for count in counts.values()):
         raise DescriptorError(f"The numbers of traces differ: {counts}; expected 1 or {traces}.")

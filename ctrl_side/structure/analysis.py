@@ -52,7 +52,7 @@ def analyze(problem: Problem) -> Analysis:
             index, margin = unforced.reduced.passes, min(margin, unforced.margin)
             strangeness_free, steps = index == 0, min(steps, unforced.reduced.covered)
         except RankChangeError as error:
-            rank_change = str(error).partition(" This call")[0]
+            rank_change = error.finding
         outcome = problem.any_reduction(True)
         reduced, margin = outcome.reduced, min(margin, outcome.margin)
         steps = min(steps, reduced.covered) if plan.breakdown is None else steps
@@ -64,7 +64,7 @@ def analyze(problem: Problem) -> Analysis:
     elif strangeness_free is None and max(m, d) <= DENSE_LIMIT:
         strangeness_free = problem.reduction("steps", False).reduced.passes == 0
 
-    lookahead = int(leads.max(initial=0))
+    lookahead = int(leads[: model.written.unknowns if model.written else d].max(initial=0))
     return Analysis(
         solvable=contradiction is None and binding is None,
         unique=unique,
@@ -83,7 +83,8 @@ def analyze(problem: Problem) -> Analysis:
         breakdown=None if model.source.constant else plan.breakdown,
         redundant_constraints=model.origin.redundant_constraints() if model.origin else (),
         _further=model.origin.findings() if model.origin else (),
-        _shape=model.shape,
+        _shape=model.shape if model.written is None else (*model.written[:2], p),
+        _order=model.written.order if model.written else None,
         _contradiction=contradiction,
         _binding=None if binding is None else equations_named(binding),
         _forcing_checked=checked,

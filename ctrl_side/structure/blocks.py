@@ -86,11 +86,11 @@ class Blocks:
 def rank_change(what: str, ranks: Array, first_step: int, index: int) -> RankChangeError:
     step = first_step + int(index)
     return RankChangeError(
-        f"At step n = {step}, {what} changes from {ranks[index - 1]} to {ranks[index]}. "
-        'This call needs constant ranks. reduce(method="arrays"), analyze(), simulate() and '
-        "regularizing_feedback() do not.",
+        f"At step n = {step}, {what} changes from {ranks[index - 1]} to {ranks[index]}.",
         step,
         int(ranks[index]),
+        'This call needs constant ranks. reduce(method="arrays"), analyze(), simulate() and '
+        "regularizing_feedback() do not.",
     )
 
 

@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 _COPIES = 40  # about this many stacks of the size of A exist at once during an analysis
 
+_WITHOUT_F = {"window", "plan", "poles"}
+
 SPARE_STEPS = 4
 """Reductions go this far past the horizon if they can, so that a closed loop covers it too."""
 
@@ -56,7 +58,18 @@ class Problem:
             entry = self._cache[name] = (key, compute())
         return entry[1]
 
+    def with_model(self, model: Model) -> "Problem":
+        """For a model that differs in f alone, the analysis carries over."""
+        if model.f is self.model.f and model.source is self.model.source:
+            return self
+        other = Problem(model, self.labels)
+        if model.source is self.model.source:
+            other._cache = {key: self._cache[key] for key in self._cache.keys() & _WITHOUT_F}
+        return other
+
     def names(self, mask: Array) -> list[str]:
+        """Of the user's own unknowns."""
+        mask = mask if self.model.written is None else mask[: self.model.written.unknowns]
         return [label for label, chosen in zip(self.labels, mask, strict=False) if chosen]
 
     @property

@@ -1,8 +1,9 @@
 """The result of `analyze()`, and its account in plain words."""
 
 import textwrap
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 
 from ..errors import counted, listing
 from ..linalg.thresholds import CLOSE_CALL
@@ -61,6 +62,8 @@ class Analysis:
     covers: range | None
     breakdown: int | None
     redundant_constraints: tuple[int, ...] = ()
+    _order: int | None = None  # of equations that were written in another
+    _count_outside: Callable[[], int | None] | None = field(default=None, compare=False)
     _further: tuple[tuple[str, str], ...] = ()
     _shape: tuple[int, int, int]
     _contradiction: str | None
@@ -69,6 +72,11 @@ class Analysis:
     _rank_change: str | None
     _missing: int
     _too_large_to_design: bool = False
+
+    @cached_property
+    def poles_outside(self) -> int | None:
+        """How many poles lie outside the unit circle. None where that would be costly to find."""
+        return None if self._count_outside is None else self._count_outside()
 
     def __repr__(self) -> str:
         m, d, p = self._shape
@@ -91,11 +99,20 @@ class Analysis:
         elif self._shape[2] and self.unique:
             yield "Causality", "Causal: no unknown depends on future inputs."
         if self.unique:
+            order = 2 if self._order is None else self._order
+            samples = "x(n0) and x(n0+1)" if order == 2 else f"the first {counted(order, 'sample')}"
             yield "Start", (
-                f"Of the {2 * self._shape[1]} values in x(n0) and x(n0+1), you may choose "
+                f"Of the {order * self._shape[1]} values in {samples}, you may choose "
                 f"{self.degrees_of_freedom}. The equations fix the rest."
             )  # fmt: skip
-        if structure := self._structure():
+        if self.poles_outside is not None:
+            outside = f"{counted(self.poles_outside, 'pole')} outside the unit circle"
+            yield "Poles", (
+                f"There {'is' if self.poles_outside == 1 else 'are'} {outside}."
+                + " simulate(bounded=True) finds the solution that does not grow."
+                * bool(self.poles_outside)
+            )  # fmt: skip
+        if self._order is None and (structure := self._structure()):
             yield "Structure", structure
         yield from self._further
         if self.rank_margin < CLOSE_CALL:

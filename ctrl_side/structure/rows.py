@@ -12,7 +12,6 @@ from ..linalg.matrices import Array, largest
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.refinement import polished_combinations
 from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import SHADOW_LEVEL
 
 _POLISHED_UP_TO = 10_000  # terms, since each combination takes a decomposition of its own
 _COLUMNS = "ABCRSDP"
@@ -189,8 +188,10 @@ def separate_by(matrices: Array, rows: Rows, basis: Rows, judge: Judge) -> tuple
         return kept, Rows(_chosen(rows.data, ~independent), rows.count - ranks, rows.layout)
     weights = _chosen(found.weights[:, :, top:], ~independent)
     if rows.layout.constant and weights[0].size * matrices.shape[3] <= _POLISHED_UP_TO:
-        change = polished_combinations(weights[0, 0], matrices[0, 0])
-        weights = shadows.disturbed(weights + change, np.abs(change[None]) / SHADOW_LEVEL)
+        doubts = shadows.spread(weights)[0]
+        change = polished_combinations(weights[0, 0], doubts > 0, matrices[0, 0])
+        # A larger change than rounding explains would be hidden from later rank decisions.
+        weights = weights + change * (np.abs(change) <= doubts / 2).all(axis=1, keepdims=True)
     data = _empty_like([rows.data, basis.data, weights[..., :0]], weights.shape[2])
     for part, factors in ((basis.data, weights[..., :top]), (rows.data, weights[..., top:])):
         if part.size:
