@@ -1,6 +1,6 @@
 """Second-order descriptor systems in discrete time, for python-control."""
 
-from importlib.metadata import version
+from importlib import metadata
 
 from . import models
 from .any_order import from_polynomial
@@ -32,12 +32,16 @@ from .interface.structural import Reduction
 from .mechanical import MechanicalModel, TruncatedModel
 from .mechanics.modes import Modes
 from .mechanics.spillover import Spillover
+from .simulation.response import Response
 from .structure.blocks import Sizes
 from .structure.condensed import CondensedForm
 from .structure.report import Analysis
 from .system import DescriptorSystem2
 
-__version__ = version("ctrl_side")
+try:
+    __version__ = metadata.version("ctrl_side")
+except metadata.PackageNotFoundError:  # a checkout that is not installed
+    __version__ = "0+unknown"
 
 __all__ = [
     "AccuracyWarning",
@@ -61,6 +65,7 @@ __all__ = [
     "RankChangeError",
     "RankWarning",
     "Reduction",
+    "Response",
     "Sizes",
     "Spillover",
     "StepSizeWarning",

@@ -2,19 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
 from scipy import sparse
 
-from .data.arguments import as_integer
-from .data.coefficients import Coefficient, parse_alike
-from .data.kinds import Labels, MatrixLike, SignalLike
-from .data.model import Model, Readout, Written, constant_source
-from .data.pencil import Pencil
-from .data.settings import parse_dt, parse_horizon, parse_tol
-from .data.signals import MappedSignal, parse_signal
+from .arguments.coefficients import parse_alike, parse_coefficient, parse_signal
+from .arguments.kinds import Labels, MatrixLike, SignalLike
+from .arguments.settings import parse_dt, parse_horizon, parse_tol
+from .arguments.values import as_integer
+from .equations.coefficients import Coefficient
+from .equations.model import Model, Readout, Written, constant_source
+from .equations.pencil import Pencil
+from .equations.signals import MappedSignal
 from .errors import DescriptorError, TimeVaryingError
 from .interface.base import checked_labels
+from .interface.shared import Prefixes
 from .linalg.matrices import Matrix, dense, identity, largest
 from .system import DescriptorSystem2
 
@@ -32,6 +35,7 @@ def from_polynomial(
     states: Labels = None,
     inputs: Labels = None,
     outputs: Labels = None,
+    **prefixes: Unpack[Prefixes],
 ) -> DescriptorSystem2:
     """The system Σ P[k] x(n+k) + Σ D[k] u(n+k) = f(n), whose outputs are x.
 
@@ -75,11 +79,16 @@ def from_polynomial(
         passive=np.arange(size) < d,
         written=Written(m, d, int(degrees.max())),
     )
-    labels = checked_labels(states, "states", d)
-    labels = [f"x[{k}]" for k in range(d)] if isinstance(labels, int) else labels
+    labels, prefix = checked_labels(states, "states", d), prefixes.pop("state_prefix", "x")
+    labels = [f"{prefix}[{k}]" for k in range(d)] if isinstance(labels, int) else labels
     memory = [f"memory[{k}]" for k in range(size - d)]
     return DescriptorSystem2._from_model(
-        model, name=name, states=labels + memory, inputs=inputs, outputs=outputs or labels
+        model,
+        name=name,
+        states=labels + memory,
+        inputs=inputs,
+        outputs=outputs or (None if "output_prefix" in prefixes else labels),
+        **prefixes,
     )
 
 
@@ -130,7 +139,7 @@ def _terms(values: Sequence[MatrixLike], name: str, rows: int | None = None) -> 
         given = {
             key: X
             if np.isscalar(X) and X == 0
-            else Coefficient.parse(X, key, (rows, None), 0).value
+            else parse_coefficient(X, key, (rows, None), 0).value
             for key, X in given.items()
         }
         given[f"{name}[0]"] = (

@@ -1,38 +1,40 @@
 """Converters from continuous second-order models."""
 
-from typing import Any
+from typing import Unpack
 
-from .data.arguments import as_integer, as_positive
+from .arguments.kinds import CoefficientLike, Labels, MatrixLike, SignalLike
+from .arguments.values import as_integer, as_positive
+from .interface.shared import Prefixes
 from .mechanical import MechanicalModel
-from .mechanics.parsing import Numbered
 from .system import DescriptorSystem2
 
 
 def from_mechanical(
-    M: Any,
-    G: Any,
-    K: Any,
-    B: Any = None,
-    H: Any = None,
+    M: CoefficientLike,
+    G: CoefficientLike | None,
+    K: CoefficientLike | None,
+    B: CoefficientLike | None = None,
+    H: CoefficientLike | None = None,
     *,
     dt: float,
     method: str = "central",
-    Hv: Any = None,
-    Bh: Any = None,
-    force: Any = None,
-    offset: Any = None,
-    Cp: Any = None,
-    Cv: Any = None,
-    Ca: Any = None,
-    Cl: Any = None,
-    Du: Any = None,
+    Hv: CoefficientLike | None = None,
+    Bh: CoefficientLike | None = None,
+    force: SignalLike | None = None,
+    offset: SignalLike | None = None,
+    Cp: MatrixLike | None = None,
+    Cv: MatrixLike | None = None,
+    Ca: MatrixLike | None = None,
+    Cl: MatrixLike | None = None,
+    Du: MatrixLike | None = None,
     n0: int = 0,
     horizon: int | None = None,
     tol: float | None = None,
     name: str | None = None,
-    states: Any = None,
-    inputs: Any = None,
-    outputs: Any = None,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    **prefixes: Unpack[Prefixes],
 ) -> DescriptorSystem2:
     """Build a `MechanicalModel` and sample it. The unknowns begin with (q, λ, μ)::
 
@@ -62,40 +64,43 @@ def from_mechanical(
     [[1.0, 0.995, 0.98], [1.0, 0.995, 0.98], [-1.0, -0.995, -0.98]]
     """
     dt, n0 = as_positive(dt, "dt", "a positive time step"), as_integer(n0, "n0")
-    given = dict(M=M, G=G, K=K, B=B, H=H, Hv=Hv, Bh=Bh, force=force, offset=offset, tol=tol)  # noqa: C408
+    given: dict[str, object] = {"M": M, "G": G, "K": K, "B": B, "H": H, "Hv": Hv, "Bh": Bh}
+    given |= {"force": force, "offset": offset, "tol": tol}
     given |= {"Cp": Cp, "Cv": Cv, "Ca": Ca, "Cl": Cl, "Du": Du, "name": name}
-    given |= {"states": states, "inputs": inputs, "outputs": outputs}
+    given |= {"states": states, "inputs": inputs, "outputs": outputs, "prefixes": prefixes}
     model = MechanicalModel._on_grid(given, n0, dt)
     return model.sample(dt, method, n0=n0, horizon=horizon, name=model.name)
 
 
 def from_dae(
-    M: Any,
-    G: Any,
-    K: Any,
-    B: Any = None,
+    M: CoefficientLike,
+    G: CoefficientLike | None,
+    K: CoefficientLike | None,
+    B: CoefficientLike | None = None,
     *,
     dt: float,
     method: str = "central",
-    force: Any = None,
-    Cp: Any = None,
-    Cv: Any = None,
-    Ca: Any = None,
-    Du: Any = None,
+    force: SignalLike | None = None,
+    Cp: MatrixLike | None = None,
+    Cv: MatrixLike | None = None,
+    Ca: MatrixLike | None = None,
+    Du: MatrixLike | None = None,
     n0: int = 0,
     horizon: int | None = None,
     tol: float | None = None,
     name: str | None = None,
-    states: Any = None,
-    inputs: Any = None,
-    outputs: Any = None,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    **prefixes: Unpack[Prefixes],
 ) -> DescriptorSystem2:
     """Discretise M x'' + G x' + K x = B u + force(t), in which M may be singular or rectangular.
 
     The arguments are those of `from_mechanical`.
     """
+    prefixes.setdefault("state_prefix", "x")
     return from_mechanical(
         M, G, K, B, dt=dt, method=method, force=force, Cp=Cp, Cv=Cv, Ca=Ca, Du=Du, n0=n0,
-        horizon=horizon, tol=tol, name=name, states=Numbered("x") if states is None else states,
-        inputs=inputs, outputs=outputs,
+        horizon=horizon, tol=tol, name=name, states=states,
+        inputs=inputs, outputs=outputs, **prefixes,
     )  # fmt: skip

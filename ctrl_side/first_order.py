@@ -2,39 +2,42 @@
 
 from dataclasses import replace
 from operator import neg
-from typing import Any
+from typing import Unpack
 
 import control
 import numpy as np
 
-from .data.arguments import as_integer
-from .data.coefficients import Coefficient, parse_alike, source_from
-from .data.derived import combined
-from .data.model import Model, Readout
-from .data.settings import parse_dt, parse_horizon, parse_tol
-from .data.signals import parse_signal
+from .arguments.coefficients import parse_alike, parse_coefficient, parse_readout, parse_signal
+from .arguments.kinds import CoefficientLike, Labels, SignalLike
+from .arguments.settings import parse_dt, parse_horizon, parse_tol
+from .arguments.values import as_integer
+from .equations.coefficients import Coefficient, source_from
+from .equations.derived import combined
+from .equations.model import Model
 from .errors import DescriptorError
+from .interface.shared import Prefixes
 from .linalg.matrices import zeros
 from .lti.foreign import foreign_model, static_model
 from .system import DescriptorSystem2
 
 
 def from_first_order(
-    E: Any,
-    A: Any,
-    B: Any = None,
-    C: Any = None,
-    D: Any = None,
+    E: CoefficientLike,
+    A: CoefficientLike,
+    B: CoefficientLike | None = None,
+    C: CoefficientLike | None = None,
+    D: CoefficientLike | None = None,
     *,
-    f: Any = None,
+    f: SignalLike | None = None,
     dt: float | bool = True,
     n0: int = 0,
     horizon: int | None = None,
     tol: float | None = None,
     name: str | None = None,
-    states: Any = None,
-    inputs: Any = None,
-    outputs: Any = None,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    **prefixes: Unpack[Prefixes],
 ) -> DescriptorSystem2:
     """The system E x(n+1) = A x(n) + B u(n) + f(n), with y = C x + D u.
 
@@ -49,17 +52,22 @@ def from_first_order(
     n0 = as_integer(n0, "n0")
     late, early = parse_alike({"E": E, "A": A}, n0)
     m, d = late.shape
-    driving = Coefficient.parse(np.zeros((m, 0)) if B is None else B, "B", (m, None), n0)
+    driving = parse_coefficient(np.zeros((m, 0)) if B is None else B, "B", (m, None), n0)
     nothing = Coefficient.of("", zeros(m, d, late.is_sparse or early.is_sparse))
     source = source_from((nothing, late, combined("A", neg, early), combined("B", neg, driving)))
-    readout = Readout.parse(C, None, D, d, driving.shape[1], n0, names=("C", "", "D"))
+    readout = parse_readout(C, None, D, d, driving.shape[1], n0, names=("C", "", "D"))
     forcing, horizon = parse_signal(f, "f", m, n0), parse_horizon(horizon, source, n0)
     model = Model(source, forcing, readout, parse_dt(dt), n0, 0, horizon, parse_tol(tol))
     labels = {"name": name, "states": states, "inputs": inputs, "outputs": outputs}
-    return DescriptorSystem2._from_model(model, **labels)
+    return DescriptorSystem2._from_model(model, **labels, **prefixes)
 
 
-def from_ss(ss: Any, *, name: str | None = None, tol: float | None = None) -> DescriptorSystem2:
+def from_ss(
+    ss: control.StateSpace | control.TransferFunction,
+    *,
+    name: str | None = None,
+    tol: float | None = None,
+) -> DescriptorSystem2:
     """A discrete-time `control.StateSpace` or `control.TransferFunction`, with its labels.
 
     A transfer function may be improper.

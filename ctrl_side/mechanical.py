@@ -3,18 +3,29 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .data.arguments import as_choice, as_integer, as_numbers, as_positive, require_real
-from .data.settings import parse_horizon
+from .arguments.kinds import CoefficientLike, Labels, MatrixLike, Selection, SignalLike
+from .arguments.settings import parse_horizon
+from .arguments.values import as_choice, as_integer, as_numbers, as_positive, require_real
 from .errors import DescriptorError, counted, listing, warn
 from .interface.base import checked_labels
 from .interface.guard import with_guarded_methods
-from .interface.shared import frequency_plot, labelled_ss, own_frequencies, values_at
+from .interface.shared import (
+    Names,
+    Prefixes,
+    frequency_plot,
+    labelled_ss,
+    nyquist_plot,
+    own_frequencies,
+    selected,
+    values_at,
+    with_prefixes,
+)
 from .linalg.matrices import Array, dense
 from .lti.export import exported, require_real_system, warn_if_off
 from .lti.poles import all_poles
@@ -23,7 +34,7 @@ from .lti.zeros import invariant_zeros
 from .mechanics.continuous import continuous_model, motion_of, require_constant, require_proper
 from .mechanics.elastic import Elastic
 from .mechanics.modes import Modes, lowest_modes
-from .mechanics.parsing import Numbered, parse_mechanism, unknown_labels
+from .mechanics.parsing import parse_mechanism, unknown_labels
 from .mechanics.redundancy import Redundancy
 from .mechanics.sampled import sampled_model
 from .mechanics.schemes import SCHEMES
@@ -70,30 +81,36 @@ class MechanicalModel(control.LTI):
 
     def __init__(
         self,
-        M: Any,
-        G: Any,
-        K: Any,
-        B: Any = None,
-        H: Any = None,
+        M: CoefficientLike,
+        G: CoefficientLike | None,
+        K: CoefficientLike | None,
+        B: CoefficientLike | None = None,
+        H: CoefficientLike | None = None,
         *,
-        Hv: Any = None,
-        Bh: Any = None,
-        force: Any = None,
-        offset: Any = None,
-        Cp: ArrayLike | None = None,
-        Cv: ArrayLike | None = None,
-        Ca: ArrayLike | None = None,
-        Cl: ArrayLike | None = None,
-        Du: ArrayLike | None = None,
+        Hv: CoefficientLike | None = None,
+        Bh: CoefficientLike | None = None,
+        force: SignalLike | None = None,
+        offset: SignalLike | None = None,
+        Cp: MatrixLike | None = None,
+        Cv: MatrixLike | None = None,
+        Ca: MatrixLike | None = None,
+        Cl: MatrixLike | None = None,
+        Du: MatrixLike | None = None,
         tol: float | None = None,
         name: str | None = None,
-        states: Any = None,
-        inputs: Any = None,
-        outputs: Any = None,
+        states: Labels = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        **prefixes: Unpack[Prefixes],
     ) -> None:
-        given = dict(M=M, G=G, K=K, B=B, H=H, Hv=Hv, Bh=Bh, force=force, offset=offset, tol=tol)  # noqa: C408
+        given: dict[str, object] = {"M": M, "G": G, "K": K, "B": B, "H": H, "Hv": Hv, "Bh": Bh}
+        given |= {"force": force, "offset": offset, "tol": tol}
         given |= {"Cp": Cp, "Cv": Cv, "Ca": Ca, "Cl": Cl, "Du": Du, "name": name}
-        self._setup(given | {"states": states, "inputs": inputs, "outputs": outputs}, 0, 1.0)
+        self._setup(
+            given | {"states": states, "inputs": inputs, "outputs": outputs, "prefixes": prefixes},
+            0,
+            1.0,
+        )
         Redundancy.of(self._mechanism)  # which refuses constraints that contradict each other
 
     @classmethod
@@ -111,12 +128,20 @@ class MechanicalModel(control.LTI):
     def _setup(self, given: Mapping[str, Any], n0: int, dt: float) -> None:
         mechanism = parse_mechanism(given, n0, dt)
         (_, d, p), sensors = mechanism.shape, mechanism.sensors
-        states = checked_labels(unknown_labels(given["states"], mechanism), "states", d)
+        prefixes, size = (
+            dict(given["prefixes"] or {}),
+            d if sensors is None else sensors.Cp.shape[0],
+        )
+        own = unknown_labels(given["states"], prefixes.pop("state_prefix", "q"), mechanism)
+        names = {kind: given[kind] for kind in ("name", "inputs", "outputs")} | prefixes
+        given, states = (
+            with_prefixes(names, {"input": p, "output": size}),
+            checked_labels(own, "states", d),
+        )
         states = states if states != d else [f"x[{index}]" for index in range(d)]
         if sensors is None and given["outputs"] is None:
             outputs = states
         else:
-            size = d if sensors is None else sensors.Cp.shape[0]
             outputs = checked_labels(given["outputs"], "outputs", size)
         inputs = checked_labels(given["inputs"], "inputs", p)
         try:
@@ -196,6 +221,22 @@ class MechanicalModel(control.LTI):
         check_step_size(model)
         return system
 
+    def __getitem__(self, key: tuple[Selection, Selection]) -> "MechanicalModel":
+        """The model between some outputs and some inputs, chosen by index or label."""
+        rows, columns = selected(self, key)
+        part = MechanicalModel.__new__(MechanicalModel)
+        outputs = np.array(self.output_labels)[rows].tolist()
+        inputs = np.array(self.input_labels)[columns].tolist()
+        control.LTI.__init__(part, inputs, outputs, self.state_labels, f"{self.name}$indexed", dt=0)
+        part._core, part._mechanism = None, self._mechanism.between(rows, columns)
+        return part
+
+    def append(self, other: "MechanicalModel") -> "MechanicalModel":
+        """Both side by side, which is `couple` without joints."""
+        from .coupling import couple
+
+        return couple(self, other, [])
+
     def modes(self, k: int) -> Modes:
         """The k lowest modes. Sparse models stay sparse, and Hv counts as a constraint on q.
 
@@ -224,7 +265,7 @@ class MechanicalModel(control.LTI):
         require_constant(self._mechanism)
         arguments, shapes, static = truncated(self._mechanism, count, damping)
         arguments |= {"inputs": self.input_labels or None, "outputs": self.output_labels}
-        arguments |= {"states": Numbered("mode"), "name": f"{self.name}$truncated"}
+        arguments |= {"prefixes": {"state_prefix": "mode"}, "name": f"{self.name}$truncated"}
         small = TruncatedModel._of(arguments | {"tol": self._mechanism.tol})
         small._shapes, small._static = shapes, static
         return small
@@ -238,11 +279,11 @@ class MechanicalModel(control.LTI):
 
     def __call__(
         self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
-    ) -> Any:
+    ) -> Array:
         """The transfer function at a point s or a vector of points, as in python-control."""
         return values_at(self, self._problem, x, squeeze, warn_infinite)
 
-    def dcgain(self, warn_infinite: bool = False) -> Any:
+    def dcgain(self, warn_infinite: bool = False) -> Array:
         """The transfer function at s = 0. It is infinite in entries that have a pole there."""
         gain = self(0, warn_infinite=warn_infinite)
         return gain.real if not np.nan_to_num(gain.imag).any() else gain
@@ -267,7 +308,7 @@ class MechanicalModel(control.LTI):
         ratios = np.divide(-poles.real, frequencies, out=np.ones(len(poles)), where=frequencies > 0)
         return frequencies, ratios, poles
 
-    def to_ss(self, minimal: bool = False, **names: Any) -> control.StateSpace:
+    def to_ss(self, minimal: bool = False, **names: Unpack[Names]) -> control.StateSpace:
         """A continuous `control.StateSpace` with the constraints removed, and the same signals.
 
         Its order is the number of poles, or the least possible if `minimal` is set. force and
@@ -291,27 +332,27 @@ class MechanicalModel(control.LTI):
         warn_if_off(data, "to_ss()", bool(minimal))
         return labelled_ss(self, data.matrices, names)
 
-    def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.bode_plot`."""
         return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
 
-    def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def nichols_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.nichols_plot`."""
         return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
 
-    def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def nyquist_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.nyquist_plot` of `to_ss()`."""
-        return control.nyquist_plot(self.to_ss(), *args, **kwargs)
+        return nyquist_plot(self.to_ss(), args, kwargs)
 
-    def step_response(self, *args: Any, **kwargs: Any) -> Any:
+    def step_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.step_response` of `to_ss()`."""
         return control.step_response(self.to_ss(), *args, **kwargs)
 
-    def impulse_response(self, *args: Any, **kwargs: Any) -> Any:
+    def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.impulse_response` of `to_ss()`."""
         return control.impulse_response(self.to_ss(), *args, **kwargs)
 
-    def forced_response(self, *args: Any, **kwargs: Any) -> Any:
+    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.forced_response` of `to_ss()`. To start from a position, sample and simulate."""
         return control.forced_response(self.to_ss(), *args, **kwargs)
 

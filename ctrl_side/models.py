@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from .data.arguments import as_integer
+from .arguments.values import as_integer
 from .discretize import from_mechanical
 from .system import DescriptorSystem2
 

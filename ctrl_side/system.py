@@ -1,20 +1,24 @@
 """The system class. Its other methods are in `interface`, by topic."""
 
-from typing import Any
+from typing import Unpack
 
-from .data.arguments import as_integer
-from .data.coefficients import source_of
-from .data.model import Model, Readout
-from .data.settings import parse_dt, parse_horizon, parse_shift, parse_tol
-from .data.signals import parse_signal
+from .arguments.coefficients import parse_readout, parse_signal, source_of
+from .arguments.kinds import CoefficientLike, Labels, SignalLike
+from .arguments.settings import parse_dt, parse_horizon, parse_shift, parse_tol
+from .arguments.values import as_integer
+from .equations.model import Model
 from .interface.connecting import Connecting
 from .interface.converting import Converting
 from .interface.estimating import Estimating
+from .interface.guard import with_guarded_methods
+from .interface.hooks import let_divide
+from .interface.shared import Prefixes
 from .interface.simulating import Simulating
 from .interface.spectral import Spectral
 from .interface.structural import Structural
 
 
+@with_guarded_methods
 class DescriptorSystem2(Structural, Simulating, Estimating, Spectral, Converting, Connecting):
     """A second-order descriptor system in discrete time::
 
@@ -48,7 +52,7 @@ class DescriptorSystem2(Structural, Simulating, Estimating, Spectral, Converting
         default is 1e-11.
     name : str, optional
     states, inputs, outputs : list of str, optional
-        Labels for x, u and y.
+        Labels for x, u and y. `state_prefix`, `input_prefix` and `output_prefix` number them.
 
     Examples
     --------
@@ -59,24 +63,25 @@ class DescriptorSystem2(Structural, Simulating, Estimating, Spectral, Converting
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = None,
-        f: Any = None,
+        A: CoefficientLike,
+        B: CoefficientLike,
+        C: CoefficientLike,
+        D: CoefficientLike | None = None,
+        f: SignalLike | None = None,
         *,
         dt: float | bool = True,
         n0: int = 0,
         input_shift: int = 0,
         horizon: int | None = None,
-        Cp: Any = None,
-        Cv: Any = None,
-        Du: Any = None,
+        Cp: CoefficientLike | None = None,
+        Cv: CoefficientLike | None = None,
+        Du: CoefficientLike | None = None,
         tol: float | None = None,
         name: str | None = None,
-        states: Any = None,
-        inputs: Any = None,
-        outputs: Any = None,
+        states: Labels = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        **prefixes: Unpack[Prefixes],
     ) -> None:
         n0 = as_integer(n0, "n0")
         source = source_of(A, B, C, D, n0)
@@ -84,11 +89,14 @@ class DescriptorSystem2(Structural, Simulating, Estimating, Spectral, Converting
         model = Model(
             source,
             parse_signal(f, "f", m, n0),
-            Readout.parse(Cp, Cv, Du, d, p, n0),
+            parse_readout(Cp, Cv, Du, d, p, n0),
             parse_dt(dt),
             n0,
             parse_shift(input_shift),
             parse_horizon(horizon, source, n0),
             parse_tol(tol),
         )
-        self._setup(model, name, states, inputs, outputs)
+        self._setup(model, name=name, states=states, inputs=inputs, outputs=outputs, **prefixes)
+
+
+let_divide(DescriptorSystem2)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Coefficient, Gains, earliest_end, windows
-from ..data.derived import beside, combined, plus_product
-from ..data.equations import Equations, Source, SparseEquations
-from ..data.input_copy import with_input_copy
-from ..data.model import Model, Readout
+from ..equations.coefficients import Coefficient, Gains, earliest_end, windows
+from ..equations.derived import beside, combined, plus_product
+from ..equations.input_copy import with_input_copy
+from ..equations.model import Model, Readout
+from ..equations.sources import Equations, Source, SparseEquations
 from ..linalg.matrices import identity, zeros
 
 

@@ -1,10 +1,9 @@
 """Rank completion: make [P; G + Q F] of full row rank (Lemma 3.2)."""
 
-from typing import Any
-
 import numpy as np
 
-from ..data.arguments import as_choice, as_matrix, as_positive
+from ..arguments.kinds import MatrixLike
+from ..arguments.values import as_choice, as_matrix, as_positive
 from ..errors import DescriptorError, NotRegularizableError
 from ..linalg.matrices import Array, adjoint, dense, kernel, largest
 from ..linalg.rank import Judge
@@ -17,7 +16,14 @@ SAFE_MARGIN = 0.5
 """The least singular value that a lifted block aims for, in equilibrated equations."""
 
 
-def complete_rank(P: Any, Q: Any, G: Any, method: str = "minimal", *, tol: Any = None) -> Array:
+def complete_rank(
+    P: MatrixLike,
+    Q: MatrixLike,
+    G: MatrixLike,
+    method: str = "minimal",
+    *,
+    tol: float | None = None,
+) -> Array:
     """Find F such that [P; G + Q F] has full row rank.
 
     Parameters
@@ -45,10 +51,13 @@ def complete_rank(P: Any, Q: Any, G: Any, method: str = "minimal", *, tol: Any =
     """
     as_choice(method, "method", METHODS)
     judge = Judge(DEFAULT_TOL if tol is None else as_positive(tol, "tol"))
-    G = dense(as_matrix(G, "G"))
-    (q, d), Q = G.shape, dense(as_matrix(Q, "Q", (len(G), None)))
-    P = dense(as_matrix(P, "P", (None, d)))
-    k = len(P)
+    lower = dense(as_matrix(G, "G"))
+    upper, reach = as_matrix(P, "P", (None, lower.shape[1])), as_matrix(Q, "Q", (len(lower), None))
+    return _completing_gain(dense(upper), dense(reach), lower, method, judge)
+
+
+def _completing_gain(P: Array, Q: Array, G: Array, method: str, judge: Judge) -> Array:
+    k, (q, d) = len(P), G.shape
     if k + q > d:
         raise NotRegularizableError(
             f"P and G have {k + q} rows together and only {d} columns; expected k + q <= d."

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.law import Linear
+from ..equations.law import Linear
 from ..errors import DescriptorError
 from ..linalg import shadows
-from ..linalg.matrices import Array
+from ..linalg.matrices import Array, largest
+from ..linalg.rank import Judge
 from ..linalg.scaling import reciprocal_power_of_two
 from ..linalg.thresholds import PURE_ROUNDING, ROUNDING
-from ..lti.coordinates import balancing
+from ..lti.coordinates import balancing, isolated
+from ..lti.reach import split_reachable
 from . import doubling
 from .explicit import ExplicitPlant, Signal
 from .optimum import Regulation, stabilizing_optimum
@@ -31,12 +33,25 @@ class Noise(NamedTuple):
 
     process: Array
     sensors: Array
+    drift: Array | None = None  # further noise on the state
 
 
 def predictor_gain(delta: Array, C: Array, on_state: Array, on_outputs: Array, tol: float) -> Array:
     """For shadowed data. The last two say where unit noise enters."""
     dual = Regulation(delta.mT, C.mT, on_state.mT, on_outputs.mT)
     return -stabilizing_optimum(dual, tol, ESTIMATOR).mT
+
+
+def conserved_drift(plant: ExplicitPlant, sensors: Array, rate: float) -> Array:
+    """Noise that lets a filter learn, at about that rate per step, what no input moves."""
+    conserved = split_reachable(plant.delta, plant.G, plant.tol)
+    rows = isolated(conserved.unreached.mT, 0.0, Judge.of_rounding(plant.tol))
+    rows_at_one = rows.from_new[0, :, rows.kept :].T @ conserved.outside[0]
+    both, scale = np.vstack([plant.delta[0], rows_at_one]), balancing(plant.delta[0])
+    evened = reciprocal_power_of_two(largest(both * scale, 1))[:, None]
+    right = np.eye(len(both), len(rows_at_one), -len(scale))
+    resting = np.linalg.lstsq(both * scale * evened, right * evened)[0] * scale[:, None]
+    return rate * resting @ np.linalg.pinv(plant.y.C[0] @ resting) @ sensors
 
 
 class Filter:
@@ -47,6 +62,9 @@ class Filter:
         C, D = plant.y
         self._on_outputs = self._noise_in(D, noise.sensors)
         on_state = self._noise_in(plant.G)
+        if noise.drift is not None:
+            self._on_outputs = np.pad(self._on_outputs, ((0, 0), (0, 0), (0, noise.drift.shape[1])))
+            on_state = np.concatenate([on_state, shadows.shadowed(noise.drift)], axis=2)
         gain = predictor_gain(plant.delta, C, on_state, self._on_outputs, plant.tol)
         self._gain = gain
         self._error_delta = shadows.total(plant.delta, -shadows.product(gain, C))
@@ -76,7 +94,7 @@ class Filter:
         return Linear(delta, B, *corrected(signal, gain[None]))
 
     def _noise_in(self, on_inputs: Array, on_sensors: Array | None = None) -> Array:
-        process, sensors = self.noise
+        process, sensors, _ = self.noise
         if on_sensors is None:
             on_sensors = np.zeros((on_inputs.shape[1], sensors.shape[1]))
         entering = shadows.product(on_inputs, shadows.shadowed(process))
@@ -90,8 +108,9 @@ class Filter:
         if P is None:
             raise DescriptorError(f"The estimator is not stable. {ESTIMATOR.ill_conditioned}")
         C, on_outputs = self.plant.y.C[0] * scale, self._on_outputs[0]
+        direct = self._noise_in(signal.D)[0]
         variance = C @ P @ C.T + on_outputs @ on_outputs.T
-        shared = (signal.C[0] * scale) @ P @ C.T + self._noise_in(signal.D)[0] @ on_outputs.T
+        shared = (signal.C[0] * scale) @ P @ C.T + direct @ on_outputs[:, : direct.shape[1]].T
         evened = reciprocal_power_of_two(np.sqrt(np.abs(np.diag(variance))))
         inverse = np.linalg.pinv(variance * evened * evened[:, None], ROUNDING, hermitian=True)
         return (shared * evened) @ inverse * evened

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..data.law import Law, Linear
+from ..equations.law import Law, Linear
 from ..errors import DescriptorError, NotRegularizableError, counted, listing
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import schur, solve_triangular
 from scipy.optimize import brentq, minimize_scalar
 
-from ..data.law import Linear
+from ..equations.law import Linear
 from ..linalg.matrices import Array, largest
 from ..lti.coordinates import balancing, even_scales
 

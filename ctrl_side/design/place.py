@@ -1,7 +1,6 @@
 """Pole placement on the nonzero poles that the inputs reach."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -9,7 +8,7 @@ from scipy.signal import place_poles
 from slycot import sb01bd
 from slycot.exceptions import SlycotArithmeticError
 
-from ..data.arguments import as_numbers
+from ..arguments.values import as_numbers
 from ..errors import AccuracyWarning, DescriptorError, counted, listing, warn
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
@@ -28,7 +27,7 @@ _SWEEP_WORK = 8000  # sweeps × poles², for the search for insensitive gains
 _REPEATED = 1e-3  # poles this near, beside the farthest from 1, are as sensitive as equal ones
 
 
-def parse_poles(value: Any) -> Array:
+def parse_poles(value: object) -> Array:
     """The real poles, then each complex one followed by its conjugate."""
     poles = dense(as_numbers(value, "poles")).astype(complex)
     if poles.ndim > 1 and poles.size not in poles.shape:

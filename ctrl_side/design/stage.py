@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..data.model import Model
+from ..equations.model import Model
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, kernel, largest, polar_factor

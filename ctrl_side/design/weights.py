@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.arguments import as_numbers, require_real
-from ..data.kinds import MatrixLike
-from ..data.model import Model
+from ..arguments.kinds import MatrixLike
+from ..arguments.values import as_numbers, require_real
+from ..equations.model import Model
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import cancelled

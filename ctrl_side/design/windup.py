@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from ..data.law import Law, Linear
+from ..equations.law import Law, Linear
 from ..errors import DescriptorError, DescriptorWarning
 from ..linalg import shadows
 from ..linalg.matrices import Array, largest

@@ -3,17 +3,18 @@
 import copy
 import numbers
 from collections import Counter
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import control
 import numpy as np
 
-from ..data.arguments import as_integer
-from ..data.equations import SparseEquations
-from ..data.model import Model
+from ..arguments.values import as_integer
+from ..equations.model import Model
+from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, counted, listing
 from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
+from .shared import with_prefixes
 
 if TYPE_CHECKING:
     from ..mechanical import MechanicalModel
@@ -23,15 +24,10 @@ class Base(control.LTI):
     _core: Problem
     _continuous: "MechanicalModel | None" = None
 
-    def _setup(
-        self,
-        model: Model,
-        name: Any = None,
-        states: Any = None,
-        inputs: Any = None,
-        outputs: Any = None,
-    ) -> None:
+    def _setup(self, model: Model, **names: object) -> None:
         _, d, p = model.shape
+        names = with_prefixes(names, {"state": d, "input": p, "output": model.readout.size})
+        name, states, inputs, outputs = map(names.get, ("name", "states", "inputs", "outputs"))
         readout = model.readout
         states = checked_labels(states, "states", d)
         if outputs is None and readout.is_identity:
@@ -46,7 +42,7 @@ class Base(control.LTI):
         self._core = Problem(model, self.state_index)
 
     @classmethod
-    def _from_model(cls, model: Model, **labels: Any) -> Self:
+    def _from_model(cls, model: Model, **labels: object) -> Self:
         system = cls.__new__(cls)
         system._setup(model, **labels)
         return system
@@ -67,7 +63,7 @@ class Base(control.LTI):
     def _model(self) -> Model:
         return self._core.model
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name == "dt" and "_core" in vars(self):
             raise AttributeError("Systems are immutable: build a new one to change dt.")
         super().__setattr__(name, value)
@@ -122,7 +118,7 @@ class Base(control.LTI):
         f, step = self._model.f, self._step(n)
         return np.zeros(self.nequations) if f is None else f.window(step, 1)[:, 0].copy()
 
-    def _step(self, n: Any) -> int:
+    def _step(self, n: int | None) -> int:
         return self.n0 if n is None else as_integer(n, "n")
 
     def __repr__(self) -> str:
@@ -144,10 +140,10 @@ class Base(control.LTI):
         return "\n".join(lines)
 
 
-def checked_labels(value: Any, name: str, count: int) -> int | list[str]:
+def checked_labels(value: object, name: str, count: int) -> int | list[str]:
     if value is None or (isinstance(value, numbers.Integral) and value == count):
         return count
-    labels = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+    labels = [value] if isinstance(value, str) or not np.iterable(value) else [*value]
     if len(labels) != count or not all(isinstance(label, str) for label in labels):
         raise DescriptorError(f"{name} must be {counted(count, 'label')}; got {listing(labels)}.")
     if len(set(labels)) < count:

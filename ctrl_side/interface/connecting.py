@@ -1,30 +1,39 @@
 """Operators and interconnections, with our systems, python-control's, arrays and numbers."""
 
 import numbers
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self, TypeAlias, Unpack, cast
 
 import control
 import numpy as np
 from scipy import sparse
 
-from ..data.arguments import as_integer, as_numbers
-from ..data.model import Model
-from ..errors import DescriptorError, NotUniqueError, counted
+from ..arguments.kinds import MatrixLike, Selection
+from ..arguments.values import as_integer, as_numbers
+from ..equations.model import Model
+from ..equations.selection import between
+from ..errors import DescriptorError, NotUniqueError, TooLargeError, counted
+from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array, dense
 from ..linalg.thresholds import SAME_NUMBER
 from ..lti import interconnect
-from ..lti.foreign import foreign_model
+from ..lti.foreign import foreign_model, static_model
+from ..mechanics.sampled import Sampled
 from .base import Base
 from .guard import with_guarded_methods
+from .shared import Names, selected
 
+Partner: TypeAlias = control.LTI | MatrixLike
+
+_FEW_FACTORS = 8
 _GAINS = (numbers.Number, np.ndarray, list, tuple)
 _SYSTEMS = (Base, control.StateSpace, control.TransferFunction)
 
 
 @with_guarded_methods
 class Connecting(Base):
-    def feedback(self, other: Any = 1, sign: float = -1, **names: Any) -> Self:
+    def feedback(self, other: Partner = 1, sign: float = -1, **names: Unpack[Names]) -> Self:
         """The loop u = r + sign · other(y). Algebraic loops are allowed."""
         if not _is_partner(other):
             raise DescriptorError(
@@ -32,9 +41,16 @@ class Connecting(Base):
                 f"{type(other).__name__}. For a designed Feedback, use its closed_loop."
             )
         backward = self._partner(other, (self.ninputs, self.noutputs), "feedback")
-        model = interconnect.loop(self._model, backward, as_numbers(sign, "sign").item())
-        parts = [self, other] if isinstance(backward, Model) else [self]
-        return self._joined(model, parts, self, self, names)
+        factor, models = as_numbers(sign, "sign").item(), [self._model]
+        models += [backward] if isinstance(backward, Model) else []
+        return self._joined(
+            models,
+            lambda X: interconnect.loop(X[0], backward, factor),
+            [self, other],
+            self,
+            self,
+            names,
+        )
 
     def inverse(self) -> Self:
         """The system from y to u. It is not causal if this one is strictly proper."""
@@ -44,7 +60,9 @@ class Connecting(Base):
                 f"inverse() needs as many outputs as inputs; got shape {self.shape}."
             )
         names = {"inputs": self.output_labels, "outputs": self.input_labels}
-        result = self._joined(interconnect.inverse(self._model), [self], None, None, names)
+        result = self._joined(
+            [self._model], lambda X: interconnect.inverse(*X), [self], None, None, names
+        )
         if result._problem.plan().undetermined is not None:
             raise NotUniqueError(
                 "This system has no inverse: its outputs do not determine its inputs."
@@ -54,48 +72,89 @@ class Connecting(Base):
     def __neg__(self) -> Self:
         return self.__rmul__(-1)
 
-    def __mul__(self, other: Any) -> Self:
-        """`other` first, and then this system."""
-        if not _is_partner(other):
-            return NotImplemented
-        first = self._partner(other, (self.ninputs, None), "a series connection")
-        if isinstance(first, Model):
-            return self._joined(interconnect.series(first, self._model), [other, self], other, self)
-        return self._with_gains(interconnect.with_gains(self._model, None, first))
-
-    def __rmul__(self, other: Any) -> Self:
-        if not _is_partner(other):
-            return NotImplemented
-        second = self._partner(other, (None, self.noutputs), "a series connection")
-        if isinstance(second, Model):
-            return self._joined(
-                interconnect.series(self._model, second), [self, other], self, other
+    def __getitem__(self, key: tuple[Selection, Selection]) -> Self:
+        """The system between some outputs and some inputs, chosen by index or label."""
+        rows, columns = selected(self, key)
+        model, name = self._model, f"{self.name}$indexed"
+        if self._continuous is not None and isinstance(model.origin, Sampled):
+            # Sampling again keeps the starts from a position.
+            part, method = self._continuous[rows, columns], model.origin.scheme.name
+            part.set_inputs([self.input_labels[k] for k in columns])
+            part.set_outputs([self.output_labels[k] for k in rows])
+            return cast(
+                Self, part.sample(self.dt, method, n0=self.n0, horizon=self.horizon, name=name)
             )
-        return self._with_gains(interconnect.with_gains(self._model, second, None))
+        inputs, outputs = self.input_labels, self.output_labels
+        return self._from_model(
+            between(model, rows, columns),
+            name=name,
+            states=self.state_labels,
+            inputs=[inputs[k] for k in columns],
+            outputs=[outputs[k] for k in rows],
+        )
 
-    def __add__(self, other: Any) -> Self:
+    def append(self, other: Partner) -> Self:
+        """Both systems side by side, with this one's inputs and outputs first."""
+        if not _is_partner(other):
+            raise DescriptorError(
+                f"append() takes a linear system or an array; got a {type(other).__name__}."
+            )
+        second = self._partner(other, (None, None), "append()")
+        second = second if isinstance(second, Model) else static_model(second, self.dt)
+        return self._joined([self._model, second], interconnect.appended, [self, other], None, None)
+
+    def __mul__(self, other: Partner) -> Self:
+        """`other` first, and then this system. One with a single channel acts on each."""
+        return self._in_series(other, True)
+
+    def __rmul__(self, other: Partner) -> Self:
+        return self._in_series(other, False)
+
+    def _in_series(self, other: Partner, leads: bool) -> Self:
+        if not _is_partner(other):
+            return NotImplemented
+        own, partner = self._model, self._partner(other, (None, None), "a series connection")
+        # The number of signals between the two, as each of them has it.
+        mine, theirs = self.shape[leads], _shape_of(partner)[not leads]
+        if _shape_of(partner) == (1, 1) and mine != 1:
+            partner = _repeated(partner, mine)
+        elif self.issiso() and theirs > 1:
+            own = cast(Model, _repeated(own, theirs))
+        else:
+            _require_shape(partner, (mine, None) if leads else (None, mine), "a series connection")
+        if not isinstance(partner, Model):
+            model = interconnect.with_gains(own, *((None, partner) if leads else (partner, None)))
+            return self._with_gains(model) if own is self._model else self._from_model(model)
+        step = -1 if leads else 1
+        parts: list[object] = [other, self] if leads else [self, other]
+        return self._joined(
+            [own, partner][::step], lambda X: interconnect.series(*X), parts, parts[0], parts[1]
+        )
+
+    def __add__(self, other: Partner) -> Self:
         if not _is_partner(other):
             return NotImplemented
         if isinstance(other, numbers.Number) or getattr(other, "shape", None) == ():
             other = np.full(self.shape, other)  # python-control adds a number to every entry
         second = self._partner(other, self.shape, "a parallel connection")
         if isinstance(second, Model):
+            models = [self._model, second]
             return self._joined(
-                interconnect.parallel(self._model, second), [self, other], self, None
+                models, lambda X: interconnect.parallel(*X), [self, other], self, None
             )
         return self._with_gains(interconnect.with_gains(self._model, None, None, second))
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Self:
+    def __sub__(self, other: Partner) -> Self:
         if not _is_partner(other):
             return NotImplemented
         return self + -(other if isinstance(other, _SYSTEMS) else as_numbers(other, "The gain"))
 
-    def __rsub__(self, other: Any) -> Self:
+    def __rsub__(self, other: Partner) -> Self:
         return (-self).__add__(other)
 
-    def __truediv__(self, other: Any) -> Self:
+    def __truediv__(self, other: Partner) -> Self:
         if not _is_partner(other):
             return NotImplemented
         divisor = self._partner(other, (self.ninputs, self.ninputs), "a division")
@@ -106,32 +165,41 @@ class Connecting(Base):
         except np.linalg.LinAlgError:
             raise DescriptorError("The divisor is singular.") from None
 
-    def __rtruediv__(self, other: Any) -> Self:
+    def __rtruediv__(self, other: Partner) -> Self:
         return self.inverse().__rmul__(other)
 
-    def __pow__(self, power: Any) -> Self:
+    def __pow__(self, power: int) -> Self:
         count = as_integer(power, "The power")
         if count == 0:
             return self.__rmul__(0) + self._partner(1, self.shape, "a power")
-        factor = result = self if count > 0 else self.inverse()
-        for _ in range(abs(count) - 1):
-            result = result * factor
-        return result
+        if abs(count) * (self.nstates + self.ninputs) > DENSE_LIMIT * (
+            1 + 100 * self._model.is_sparse
+        ):
+            raise TooLargeError(
+                f"The power {count} would have over {abs(count) * self.nstates} unknowns. Take the "
+                "power of its frequency response instead."
+            )
+        factor = self if count > 0 else self.inverse()
+        if abs(count) == 1:
+            return factor._derived(factor._model, "power")
+        # One factor at a time keeps the labels flat, and halving keeps a high power quick.
+        low = 1 if abs(count) <= _FEW_FACTORS else abs(count) // 2
+        return factor ** (abs(count) - low) * factor**low
 
     def _partner(
-        self, other: Any, shape: tuple[int | None, int | None], purpose: str
+        self, other: Partner, shape: tuple[int | None, int | None], purpose: str
     ) -> Model | Array:
         """`other` as a model or a gain, with `shape` = (outputs, inputs)."""
         self._model.require_constant(purpose.capitalize())
         if isinstance(other, Base):
             other._model.require_constant(purpose.capitalize())
-            partner: Any = other._model
+            partner: Model | Array = other._model
         elif isinstance(other, _SYSTEMS):
             partner = foreign_model(other)
         else:
             partner = dense(as_numbers(other, "The gain"))
             if partner.ndim == 0:
-                partner = partner * np.eye(next(size for size in shape if size is not None))
+                partner = partner * np.eye(next((size for size in shape if size is not None), 1))
             partner = np.atleast_2d(partner)
         if isinstance(partner, Model):
             own, theirs = self.dt, partner.dt
@@ -141,54 +209,67 @@ class Connecting(Base):
                 partner = replace(partner, n0=self.n0)
             elif self._model.f is not None and partner.n0 != self.n0:
                 raise DescriptorError(f"The partner has n0 = {partner.n0}; expected {self.n0}.")
-        found = (
-            (partner.readout.size, partner.shape[2])
-            if isinstance(partner, Model)
-            else partner.shape
-        )
-        if len(found) != 2 or any(
-            n not in (None, got) for n, got in zip(shape, found, strict=True)
-        ):
-            needs = [
-                counted(n, kind)
-                for n, kind in zip(shape, ("output", "input"), strict=True)
-                if n is not None
-            ]
-            raise DescriptorError(
-                f"The partner in {purpose} has shape {found}; expected {' and '.join(needs)}."
-            )
+        _require_shape(partner, shape, purpose)
         return partner
 
     def _with_gains(self, model: Model) -> Self:
         inputs = self.input_labels if model.source is self._model.source else None
-        return self._from_model(model, states=self.state_labels, inputs=inputs)
+        return self._from_model(model, states=self.state_labels, inputs=inputs or None)
 
     def _joined(
         self,
-        model: Model,
-        parts: list[Any],
-        source: Any,
-        sink: Any,
-        names: dict[str, Any] | None = None,
+        models: list[Model],
+        join: Callable[[list[Model]], Model],
+        parts: list[object],
+        source: object,
+        sink: object,
+        names: Mapping[str, object] | None = None,
     ) -> Self:
         """The unknowns are labelled by the part that they belong to."""
-        labels = {
-            "inputs": None if source is None else source.input_labels,
-            "outputs": None if sink is None else sink.output_labels,
-        }
+        model, labels = join(models), dict(names or {})
+        for kind, part, size in (
+            ("input", source, model.shape[2]),
+            ("output", sink, model.readout.size),
+        ):
+            own = getattr(part, f"{kind}_labels", ())
+            if len(own) == size and f"{kind}_prefix" not in labels:
+                labels.setdefault(f"{kind}s", own or None)
         states = [
             f"{place}.{label}"
-            for kind in ("state_labels", "input_labels")
-            for place, part in zip(("first", "second"), parts, strict=False)
-            for label in getattr(part, kind)
+            for kind, prefix, axis in (("state_labels", "x", 1), ("input_labels", "u", 2))
+            for place, part, own in zip(("first", "second"), parts, models, strict=False)
+            for label in _labels_of(getattr(part, kind, []), prefix, own.shape[axis])
         ]
-        if len(set(states)) == len(states) == model.shape[1]:
-            labels["states"] = states
-        unknown = (names or {}).keys() - {"name", "states", "inputs", "outputs"}
-        if unknown:
-            raise DescriptorError(f"Unknown keyword {min(unknown)!r}; expected a name or labels.")
-        return self._from_model(model, **(labels | (names or {})))
+        if len(set(states)) == len(states) and "state_prefix" not in labels:
+            labels.setdefault("states", states)
+        return self._from_model(model, **labels)
 
 
-def _is_partner(other: Any) -> bool:
+def _labels_of(own: list[str], prefix: str, count: int) -> list[str]:
+    return own if len(own) == count else [f"{prefix}[{index}]" for index in range(count)]
+
+
+def _shape_of(partner: Model | Array) -> tuple[int, ...]:
+    return (partner.readout.size, partner.shape[2]) if isinstance(partner, Model) else partner.shape
+
+
+def _repeated(partner: Model | Array, count: int) -> Model | Array:
+    if isinstance(partner, Model):
+        return interconnect.appended([partner] * count)
+    return partner * np.eye(count)
+
+
+def _require_shape(
+    partner: Model | Array, shape: tuple[int | None, int | None], purpose: str
+) -> None:
+    found = _shape_of(partner)
+    if len(found) != 2 or any(n not in (None, got) for n, got in zip(shape, found, strict=True)):
+        pairs = zip(shape, ("output", "input"), strict=True)
+        needs = " and ".join(counted(n, kind) for n, kind in pairs if n is not None)
+        raise DescriptorError(
+            f"The partner in {purpose} has shape {found}; expected {needs or 'a matrix'}."
+        )
+
+
+def _is_partner(other: object) -> bool:
     return isinstance(other, _GAINS + _SYSTEMS) or sparse.issparse(other)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Unpack
 import control
 import numpy as np
 
-from ..data.law import Law, Linear
 from ..design.margins import Margins
+from ..equations.law import Law, Linear
 from ..errors import DescriptorError, counted, listing
 from ..lti import interconnect
 from ..lti.foreign import linear_model

@@ -1,14 +1,16 @@
 """Conversions to python-control's own types, and the methods that go through them."""
 
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import control
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..data.arguments import as_choice, as_numbers, require_real
+from ..arguments.kinds import SignalLike
+from ..arguments.values import as_choice, as_numbers, require_real
 from ..design.plant import require_inputs
-from ..errors import DescriptorError, warn
+from ..errors import DescriptorError, InconsistentStartError, warn
 from ..linalg.matrices import Array, dense, held
 from ..linalg.thresholds import CANCELLED
 from ..lti.equations import output_lookahead, regular_plan
@@ -20,12 +22,14 @@ from ..simulation.run import run
 from ..structure.problem import Problem
 from .base import Base
 from .guard import with_guarded_methods
-from .shared import frequency_plot, labelled_ss, signal_names
+from .hooks import PastTheStart
+from .picklable import PicklableStateSpace
+from .shared import Names, frequency_plot, labelled_ss, nyquist_plot, signal_names
 
 
 @with_guarded_methods
 class Converting(Base):
-    def to_ss(self, minimal: bool = False, **names: Any) -> control.StateSpace:
+    def to_ss(self, minimal: bool = False, **names: Unpack[Names]) -> control.StateSpace:
         """A well scaled `control.StateSpace` with the same inputs, outputs and dt.
 
         Its order is the number of poles, or the least possible if `minimal` is set.
@@ -41,27 +45,33 @@ class Converting(Base):
         self._warn_of_forcing("to_ss()")
         return labelled_ss(self, matrices, names)
 
-    def to_tf(self, **names: Any) -> control.TransferFunction:
+    def to_tf(self, **names: Unpack[Names]) -> control.TransferFunction:
         """A `control.TransferFunction` in lowest terms. It is improper if we are not causal."""
         require_inputs(self._problem, "to_tf()")
         return control.tf(*polynomials(self._problem), self.dt, **signal_names(self, names))
 
-    def to_nlsys(self, **names: Any) -> control.NonlinearIOSystem:
+    def to_nlsys(self, **names: Unpack[Names]) -> control.NonlinearIOSystem:
         """A causal system for `control.interconnect` and `control.input_output_response`.
 
         f and time-varying coefficients are kept. Start it at step n0, from the state zero, which
         is the default start of `simulate`, or from `initial_state(..., form="nlsys")`.
         """
         if self._is_plain():
-            return labelled_ss(
-                self, state_space(self._problem, "to_nlsys()", False).matrices, names
-            )
+            matrices = state_space(self._problem, "to_nlsys()", False).matrices
+            return PicklableStateSpace.of(labelled_ss(self, matrices, names))
         stepper = self._stepper()
         settings = signal_names(self, {"states": 2 * stepper.size, "state_prefix": "xi"} | names)
-        return control.nlsys(stepper.update, stepper.output, dt=self.dt, **settings)
+        ordinary = (self.n0 + 2) * self.dt if stepper.steps is None else -np.inf
+        update, output = (PastTheStart(X, ordinary) for X in (stepper.update, stepper.output))
+        return control.nlsys(update, output, dt=self.dt, **settings)
 
     def initial_state(
-        self, x0: Any = None, x1: Any = None, inputs: Any = 0, *, form: str = "ss"
+        self,
+        x0: ArrayLike | None = None,
+        x1: ArrayLike | None = None,
+        inputs: SignalLike = 0,
+        *,
+        form: Literal["ss", "minimal", "nlsys"] = "ss",
     ) -> Array:
         """The state of a converted system that corresponds to a start.
 
@@ -75,7 +85,9 @@ class Converting(Base):
             For `to_ss()`, `to_ss(minimal=True)` or `to_nlsys()`.
         """
         as_choice(form, "form", ("ss", "minimal", "nlsys"))
-        request = parse_request(self._model, 2, inputs, {"x0": x0, "x1": x1}, False)
+        request = parse_request(
+            self._model, 2, inputs, {"x0": x0, "x1": x1}, False, self.input_labels
+        )
         if request.traces > 1:
             raise DescriptorError("initial_state() takes one start and one input record.")
         if form == "nlsys" and not self._is_plain():
@@ -98,35 +110,41 @@ class Converting(Base):
             )
         return data.from_full @ state
 
-    def step_response(self, *args: Any, **kwargs: Any) -> Any:
-        """`control.step_response` of `to_ss()`. An initial state is our own x0."""
-        require_inputs(self._problem, "step_response()")
-        return self._response(control.step_response, 1, args, kwargs)
+    def step_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
+        """`control.step_response` of `to_ss()`. An initial state is our own x0.
 
-    def impulse_response(self, *args: Any, **kwargs: Any) -> Any:
+        The system rests until the step, which then acts at once. `simulate` with a unit input
+        takes its first two samples as given, so under a difference scheme it is one sample later.
+        """
+        require_inputs(self._problem, "step_response()")
+        return self._response(control.step_response, 1, args, kwargs, float(self.ninputs == 1))
+
+    def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.impulse_response` of `to_ss()`. The impulse has height 1/dt."""
         require_inputs(self._problem, "impulse_response()")
         return control.impulse_response(self.to_ss(), *args, **kwargs)
 
-    def initial_response(self, *args: Any, **kwargs: Any) -> Any:
+    def initial_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.initial_response` of `to_ss()`. The initial state is our own x0."""
-        return self._response(control.initial_response, 1, args, kwargs)
+        return self._response(control.initial_response, 1, args, kwargs, 0.0)
 
-    def forced_response(self, *args: Any, **kwargs: Any) -> Any:
+    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.forced_response` of `to_ss()`. An initial state is our own x0."""
-        return self._response(control.forced_response, 2, args, kwargs)
+        inputs = args[1] if len(args) > 1 else kwargs.get("inputs", kwargs.get("U", 0.0))
+        inputs = np.transpose(inputs) if kwargs.get("transpose") else inputs
+        return self._response(control.forced_response, 2, args, kwargs, inputs)
 
-    def bode_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.bode_plot`."""
         return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
 
-    def nichols_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def nichols_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.nichols_plot`."""
         return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
 
-    def nyquist_plot(self, *args: Any, **kwargs: Any) -> Any:
+    def nyquist_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.nyquist_plot`, with the contour led round poles on the unit circle."""
-        return control.nyquist_plot(self._explicit("nyquist_plot()"), *args, **kwargs)
+        return nyquist_plot(self._explicit("nyquist_plot()"), args, kwargs)
 
     def ispassive(self) -> bool:
         """`control.ispassive` of the minimal model. It needs the cvxopt package."""
@@ -136,7 +154,7 @@ class Converting(Base):
             labelled_ss(self, state_space(self._problem, "ispassive()", True).matrices)
         )
 
-    def _explicit(self, purpose: str) -> Any:
+    def _explicit(self, purpose: str) -> control.LTI:
         require_inputs(self._problem, purpose)
         regular_plan(self._problem, purpose)
         if output_lookahead(self._problem):
@@ -144,14 +162,26 @@ class Converting(Base):
         return labelled_ss(self, state_space(self._problem, purpose, False).matrices)
 
     def _response(
-        self, function: Any, place: int, args: tuple[Any, ...], kwargs: dict[str, Any]
+        self,
+        function: Any,
+        place: int,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        inputs: ArrayLike,
     ) -> Any:
         """Call a time response, whose positional argument `place` is the initial state."""
         system = self.to_ss()
 
         def state(value: Any) -> Any:
             x0 = dense(as_numbers(value, "The initial state", allow_nan=True))
-            return self.initial_state(x0) if x0.any() else 0.0
+            if not x0.any():
+                return 0.0
+            try:
+                return self.initial_state(x0, None, inputs)
+            except InconsistentStartError:  # then it is the state just before the input sets in
+                if not np.any(inputs):
+                    raise
+                return self.initial_state(x0)
 
         args = tuple(state(item) if index == place else item for index, item in enumerate(args))
         for name in kwargs.keys() & {"X0", "x0", "initial_state"}:

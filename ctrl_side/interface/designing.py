@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..data.arguments import as_choice, require_real
-from ..data.coefficients import Coefficient, Gains
-from ..data.kinds import MatrixLike
+from ..arguments.coefficients import parse_coefficient
+from ..arguments.kinds import CoefficientLike, MatrixLike
+from ..arguments.values import as_choice, require_real
 from ..design.checks import require_causal, require_stable, require_well_posed
 from ..design.closed_loop import closed_model
 from ..design.completion import METHODS
@@ -23,6 +24,7 @@ from ..design.plant import (
 from ..design.regularize import regularizing_gains
 from ..design.stage import Stages
 from ..design.weights import Cost, Weights
+from ..equations.coefficients import Coefficient, Gains
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, held
 from ..lti.poles import all_poles
@@ -35,10 +37,13 @@ from .base import Base
 from .feedback import Feedback
 from .guard import with_guarded_methods
 
+if TYPE_CHECKING:
+    from ..system import DescriptorSystem2
+
 
 @with_guarded_methods
 class Designing(Base):
-    def close_loop(self, F1: Any, F0: Any) -> Self:
+    def close_loop(self, F1: CoefficientLike, F0: CoefficientLike) -> Self:
         """The plant's own equations under u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s), with input r.
 
         Each gain is p × d: a matrix, a stack with time first from n0, or a function of n.
@@ -139,7 +144,7 @@ class Designing(Base):
 
         return self._designed(design, outcome)
 
-    def place(self, poles: Any) -> Feedback:
+    def place(self, poles: ArrayLike) -> Feedback:
         """A feedback that moves the nonzero poles within reach of the inputs to `poles`.
 
         Delays at the origin stay there, and so do poles out of reach. If the count is wrong,
@@ -196,9 +201,9 @@ class Designing(Base):
         require_real(purpose, *outcome.window.equations.stacks)
         return outcome
 
-    def _parse_gains(self, F1: Any, F0: Any) -> Gains:
+    def _parse_gains(self, F1: CoefficientLike, F0: CoefficientLike) -> Gains:
         shape = (self.ninputs, self.nstates)
-        return Coefficient.parse(F1, "F1", shape, self.n0), Coefficient.parse(
+        return parse_coefficient(F1, "F1", shape, self.n0), parse_coefficient(
             F0, "F0", shape, self.n0
         )
 
@@ -221,4 +226,10 @@ class Designing(Base):
             F1 = F0 = np.zeros(F1.shape[-2:])
         gains = Coefficient.of("F1", F1, self.n0), Coefficient.of("F0", F0, self.n0)
         loop = self._derived(closed_model(model, gains), "closed")
-        return Feedback(F1=shown[0], F0=shown[1], closed_loop=loop, covers=covers, _gains=gains)
+        return Feedback(
+            F1=shown[0],
+            F0=shown[1],
+            closed_loop=cast("DescriptorSystem2", loop),
+            covers=covers,
+            _gains=gains,
+        )

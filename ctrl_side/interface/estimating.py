@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Unpack, cast
 import control
 import numpy as np
 
-from ..data.arguments import as_choice, as_indices, require_real
-from ..data.kinds import MatrixLike, Selection
-from ..data.law import Linear
+from ..arguments.kinds import MatrixLike, Selection
+from ..arguments.values import as_choice, as_indices, require_real
 from ..design.explicit import Signal, explicit_plant, require_present
-from ..design.kalman import Filter, Noise
+from ..design.kalman import Filter, Noise, conserved_drift
 from ..design.lqg import Regulator, joined, tidied
 from ..design.margins import ALMOST_NONE, margins_of, sensitivity
 from ..design.plant import require_inputs
 from ..design.weights import Cost, Weights, checked_weight, factor_of
+from ..equations.law import Linear
 from ..errors import DescriptorError, MarginWarning, listing, warn
 from ..linalg.matrices import Array
 from ..lti.reach import poles_of
@@ -71,8 +71,15 @@ class Estimating(Base):
         NotCausalError
             If the plant is not causal, or a sensor reads the future.
         """
+        given = _Estimation(QN, RN, Bw, estimator)
         with explained(self._model):
-            found, places = self._filter(_Estimation(QN, RN, Bw, estimator), None, "kalman()")
+            found, places = self._filter(given, None, "kalman()")
+        if reachable_twin(self._model) is not None:
+            rate = np.abs(np.linalg.eigvals(found.error_delta[0])).min(initial=1.0) / 2
+            try:
+                found, places = self._filter(given, None, "kalman()", float(rate))
+            except DescriptorError:
+                warn("The outputs do not show all of Hv q, so the estimate takes it to be zero.")
         return estimator_ss(_estimate_of_x(found, places), self, names)
 
     def lqg(
@@ -161,10 +168,16 @@ class Estimating(Base):
         stacks = self._problem.window().equations.stacks
         require_real(purpose, *stacks, *model.readout.matrices(*model.shape[1:]))
 
-    def _filter(self, given: _Estimation, cost: Cost | None, purpose: str) -> tuple[Filter, Array]:
-        """Also returns where our unknowns are among those of the filter's plant."""
+    def _filter(
+        self, given: _Estimation, cost: Cost | None, purpose: str, learning: float = 0.0
+    ) -> tuple[Filter, Array]:
+        """Also returns where our unknowns are among those of the filter's plant.
+
+        Hv q is taken to be zero, unless there is a rate of `learning` it.
+        """
         self._require_designable(purpose)
-        model, (d, p) = reachable_twin(self._model) or self._model, self._model.shape[1:]
+        twin, (_, d, p) = None if learning else reachable_twin(self._model), self._model.shape
+        model = twin or self._model
         current = as_choice(given.estimator, "estimator", ("current", "delayed")) == "current"
         if given.QN is None or given.RN is None:
             raise DescriptorError(f"{purpose} needs the noise covariances QN and RN.")
@@ -187,6 +200,8 @@ class Estimating(Base):
         sensors = factor_of(checked_weight(given.RN, "RN", (self.noutputs,)))
         noise = Noise(np.pad(process.T, ((first, 0), (0, 0))), sensors.T)
         plant = explicit_plant(problem, self.output_labels, cost, purpose)
+        if learning:
+            noise = noise._replace(drift=conserved_drift(plant, noise.sensors, learning))
         return Filter(plant, p, noise, current), places
 
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Unpack
 import control
 import numpy as np
 
-from ..data.coefficients import Gains
-from ..data.law import Linear
+from ..equations.coefficients import Gains
+from ..equations.law import Linear
 from ..errors import DescriptorError, NotCausalError, TimeVaryingError
 from ..linalg.matrices import Array
 from ..lti.poles import all_poles

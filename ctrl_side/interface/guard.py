@@ -8,7 +8,9 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 from slycot.exceptions import SlycotArithmeticError
 
-from ..errors import DescriptorError
+from ..errors import DescriptorError, TooLargeError
+
+_SPECIAL = {"__call__", "__init__", "__pow__"}
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,12 +28,17 @@ def guarded(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
                 "near to one of another structure, or its numbers overflow. Look at "
                 "analyze().rank_margin, pass another tol, or change the units."
             ) from error
+        except MemoryError as error:
+            raise TooLargeError(
+                f"{function.__name__}() ran out of memory. Use sparse matrices, fewer steps or a "
+                "smaller model."
+            ) from error
 
     return call
 
 
 def with_guarded_methods(cls: Class) -> Class:
     for name, method in list(vars(cls).items()):
-        if inspect.isfunction(method) and (name == "__call__" or not name.startswith("_")):
+        if inspect.isfunction(method) and (name in _SPECIAL or not name.startswith("_")):
             setattr(cls, name, guarded(method))
     return cls

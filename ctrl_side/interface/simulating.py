@@ -8,12 +8,12 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.arguments import as_numbers
-from ..data.coefficients import Gains
-from ..data.kinds import CoefficientLike, SignalLike
-from ..data.law import Law
+from ..arguments.kinds import CoefficientLike, SignalLike
+from ..arguments.values import as_numbers
 from ..design.closed_loop import closed_model
 from ..design.windup import law_of
+from ..equations.coefficients import Gains
+from ..equations.law import Law
 from ..errors import DescriptorError, MissingStepsError, NotCausalError, NotUniqueError, counted
 from ..linalg.matrices import Array, dense, held
 from ..lti.foreign import foreign_linear
@@ -72,8 +72,10 @@ class Simulating(Designing):
         ----------
         timepts : int or array_like
             A number of samples from n0, or consecutive times on the grid.
-        inputs : array_like
-            u at the time points, as (p, samples) or (p, traces, samples), or one constant.
+        inputs : array_like, callable or DataFrame
+            u at the time points, as (p, samples) or (p, traces, samples), one constant, a function
+            of t, or columns with the inputs' labels. With `input_shift` s, the first s samples are
+            in no equation, so a unit input lags `step_response` by that much.
             A system with lookahead k needs k more samples. With `feedback` it is the reference r.
         x0, x1 : array_like, optional
             x at the first two time points, or one column for each trace. NaN entries are solved
@@ -117,7 +119,7 @@ class Simulating(Designing):
         bounds = None if limits is None else parse_limits(limits, self.input_labels)
         errors = self._sensor_noise(noise, timepts, law)
         request = parse_request(
-            self._model, timepts, inputs, start, project, law and law.references,
+            self._model, timepts, inputs, start, project, self._references(feedback, law),
             max((X.shape[1] for X in (errors, *known.values()) if X is not None), default=1),
         )  # fmt: skip
         request = replace(request, keep_states=bool(states), progress=bool(progress))
@@ -183,7 +185,7 @@ class Simulating(Designing):
         model = self._model
         values = parse_known(known, model, len(time_grid(timepts, model)[0]), own_unknowns(model))
         traces = max((X.shape[1] for X in values.values()), default=1)
-        request = parse_request(model, timepts, inputs, {}, False, traces=traces)
+        request = parse_request(model, timepts, inputs, {}, False, self.input_labels, traces)
         solver = solve_periodic if periodic else solve_known
         found = solver(self._problem, request, for_all_traces(values, request.traces))
         return as_response(found, request, self)
@@ -208,6 +210,13 @@ class Simulating(Designing):
         return parse_known(
             dict(enumerate(np.moveaxis(values, -1, 0))), model, values.shape[-1], own
         )
+
+    def _references(self, feedback: object, law: Law | None) -> list[str]:
+        if isinstance(feedback, Controller) and feedback.tracked:
+            return feedback._references()
+        if isinstance(feedback, control.LTI) and law is not None and law.set_points:
+            return feedback.input_labels[law.measurements :]
+        return self.input_labels
 
     def _law_of(self, feedback: object, limited: bool) -> Law | None:
         """Of a controller that reads the outputs."""
@@ -235,7 +244,7 @@ class Simulating(Designing):
                 "noise adds to the outputs, so feedback must be a controller on y."
             )
         time = time_grid(timepts, self._model)[0]
-        values, endless, _ = parse_record(noise, "noise", self.noutputs, time)
+        values, endless, _ = parse_record(noise, "noise", self.output_labels, time, self.dt)
         if not endless and values.shape[2] < len(time):
             raise DescriptorError(f"noise has {values.shape[2]} samples; expected {len(time)}.")
         return values

@@ -1,7 +1,6 @@
 """Methods on poles, zeros and the frequency response."""
 
 import numbers
-from typing import Any
 
 import control
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import log1p
 
-from ..data.arguments import as_integer, as_numbers
+from ..arguments.values import as_integer, as_numbers
 from ..errors import DescriptorError
 from ..linalg.matrices import Array
 from ..linalg.thresholds import EPSILON
@@ -53,7 +52,9 @@ class Spectral(Base):
         zeros.warn_if_inaccurate("zero")
         return zeros.values.copy()
 
-    def __call__(self, x: Any, squeeze: bool | None = None, warn_infinite: bool = True) -> Any:
+    def __call__(
+        self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
+    ) -> Array:
         """The transfer function at a point z or a vector of points, as in python-control."""
         return values_at(self, self._problem, x, squeeze, warn_infinite)
 
@@ -64,7 +65,7 @@ class Spectral(Base):
         omega = own_frequencies(self, self._problem) if omega is None else omega
         return super().frequency_response(omega, squeeze)
 
-    def dcgain(self, warn_infinite: bool = False) -> Any:
+    def dcgain(self, warn_infinite: bool = False) -> Array:
         """The transfer function at z = 1. It is infinite in entries that have a pole there."""
         gain = self(1, warn_infinite=warn_infinite)
         return gain.real if not np.nan_to_num(gain.imag).any() else gain
@@ -95,7 +96,7 @@ class Spectral(Base):
         if not np.isfinite(level):
             return np.nan
 
-        def excess(angle: Any) -> Any:
+        def excess(angle: Array) -> Array:
             return np.abs(self(np.exp(1j * angle), squeeze=True, warn_infinite=False)) - level
 
         # A notch can be narrower than any grid, so its own frequency is tried too.

@@ -1,12 +1,13 @@
 """Methods that report on structure, and the result of a reduction."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self, cast
 
-from ..data.arguments import as_choice
-from ..data.reversal import reversed_model
+from ..arguments.values import as_choice
 from ..design.plant import require_regularizable
+from ..equations.reversal import reversed_model
 from ..lti.poles import count_outside
 from ..structure.analysis import analyze
 from ..structure.blocks import Sizes
@@ -17,6 +18,12 @@ from ..structure.report import Analysis, steps_named
 from ..structure.strangeness import is_strangeness_free
 from .base import Base
 from .guard import with_guarded_methods
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ..system import DescriptorSystem2
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -37,13 +44,13 @@ class Reduction:
         The steps on which the result was checked. None means all steps.
     """
 
-    system: Any
+    system: "DescriptorSystem2"
     sizes: Sizes
     steps: int | None
     level: int | None
     shift_index: int | None
     covers: range | None
-    _original: Any
+    _original: "Structural"
 
     def __repr__(self) -> str:
         how = f"steps={self.steps}"
@@ -52,7 +59,7 @@ class Reduction:
         where = "" if self.covers is None else f", on {steps_named(self.covers)}"
         return f"<Reduction {how}: {self.sizes}{where}>"
 
-    def plot(self, axes: Any = None) -> Any:
+    def plot(self, axes: "Sequence[Axes] | None" = None) -> "Figure":
         """Draw the blocks before and after on two axes, and return the figure."""
         forms = {"As written": self._original.condensed_form().sizes, "After reduction": self.sizes}
         return draw_forms(forms, self.system.nstates, self.system.ninputs, axes)
@@ -97,7 +104,7 @@ class Structural(Base):
             require_regularizable(problem, outcome)
         model = reduced_model(problem, outcome)
         return Reduction(
-            system=self._derived(model, "reduced"),
+            system=cast("DescriptorSystem2", self._derived(model, "reduced")),
             sizes=reduced.blocks.sizes(),
             steps=reduced.passes,
             level=reduced.level,

@@ -1,5 +1,8 @@
 """Size limits, checked before the work starts."""
 
+from contextlib import suppress
+from pathlib import Path
+
 import psutil
 
 from ..errors import TooLargeError
@@ -11,6 +14,16 @@ SMALL = 64
 """Up to this size dense matrices are the faster ones, so sparse input is made dense."""
 
 _ALWAYS_FITS = 2**27
+# A container's limit, its use, and the entry of memory.stat for the cache that it can drop.
+_CONTAINER_FILES = (
+    ("/sys/fs/cgroup", "memory.max", "memory.current", "inactive_file"),
+    (
+        "/sys/fs/cgroup/memory",
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file",
+    ),
+)
 
 
 def require_dense_size(size: int, purpose: str, way_forward: str) -> None:
@@ -24,9 +37,22 @@ def require_dense_size(size: int, purpose: str, way_forward: str) -> None:
 def require_memory(size_in_bytes: float, purpose: str, way_forward: str) -> None:
     if size_in_bytes <= _ALWAYS_FITS:
         return
-    available = psutil.virtual_memory().available
+    available = available_memory()
     if size_in_bytes > available:
         raise TooLargeError(
             f"{purpose} would take {size_in_bytes / 2**30:.1f} GiB of memory, and "
             f"{available / 2**30:.1f} GiB is free. {way_forward}"
         )
+
+
+def available_memory() -> float:
+    """The least that the machine, the limit on the address space and a container leave."""
+    bounds, process = [psutil.virtual_memory().available], psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
+        bounds.append(cap - process.memory_info().vms)
+    for folder, limit, usage, cache in _CONTAINER_FILES:
+        with suppress(OSError, ValueError):  # no such file, or "max" for no limit
+            total, used = (int(Path(folder, name).read_text()) for name in (limit, usage))
+            entries = dict(map(str.split, Path(folder, "memory.stat").read_text().splitlines()))
+            bounds.append(total - used + int(entries.get(cache, 0)))
+    return max(min(bounds), 0)

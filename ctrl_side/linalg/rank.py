@@ -70,7 +70,7 @@ def rounding_tol(tol: float) -> float:
     return max(tol, DEFAULT_TOL) * ROUNDING_SHARE
 
 
-def cancelled(values: Array, terms: Array, level: float = ROUNDING) -> Array:
+def cancelled(values: Array, terms: Array, level: Array | float = ROUNDING) -> Array:
     """A sum, with exact zeros where its own terms, whose moduli add up to `terms`, cancel."""
     return np.where(np.abs(values) <= level * terms, 0.0, values)
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from ..data.arguments import require_real
+from ..arguments.values import require_real
 from ..errors import AccuracyWarning, NotCausalError, counted, warn
 from ..linalg import shadows
 from ..linalg.matrices import Array, largest

@@ -6,9 +6,10 @@ import control
 import numpy as np
 from scipy.linalg import block_diag, companion
 
-from ..data.law import Linear
-from ..data.model import Model, constant_source
-from ..data.pencil import Pencil
+from ..arguments.values import plain_float
+from ..equations.law import Linear
+from ..equations.model import Model, constant_source
+from ..equations.pencil import Pencil
 from ..errors import DescriptorError, NotCausalError
 from ..linalg.matrices import Array
 from ..linalg.thresholds import DEFAULT_TOL
@@ -29,7 +30,7 @@ def foreign_model(system: control.StateSpace | control.TransferFunction) -> Mode
             f"{system.name} is in continuous time (dt = 0); expected a discrete-time system. "
             "Convert it with its sample(dt) method."
         )
-    dt = True if system.dt is None or system.dt is True else float(system.dt)
+    dt = True if system.dt is None or system.dt is True else plain_float(system.dt)
     if not ahead:
         return _first_order(np.eye(len(F)), F, G, C, D, dt)
     # The unknowns u(n), u(n+1), ... form a chain, in which each is the shift of the one before.

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Coefficient
-from ..data.model import Model, Readout, constant_source
-from ..data.pencil import Pencil
-from ..data.signals import stacked
+from ..equations.coefficients import Coefficient
+from ..equations.model import Model, Readout, constant_source
+from ..equations.pencil import Pencil
+from ..equations.signals import stacked
 from ..linalg.matrices import Array, Matrix, assemble, dense, zeros
 from ..structure.start_order import passive_unknowns
 
@@ -110,6 +110,13 @@ def parallel(first: Model, second: Model) -> Model:
     p, out = first.shape[2], first.readout.size
     wiring = (np.eye(2 * p), np.zeros((2 * p, 2 * out)), -np.tile(np.eye(p), (2, 1)))
     return wired([first, second], wiring, (np.zeros((out, 2 * p)), np.tile(np.eye(out), 2)))
+
+
+def appended(parts: Sequence[Model]) -> Model:
+    p, out = sum(part.shape[2] for part in parts), sum(part.readout.size for part in parts)
+    return wired(
+        parts, (np.eye(p), np.zeros((p, out)), -np.eye(p)), (np.zeros((out, p)), np.eye(out))
+    )
 
 
 def loop(forward: Model, backward: Model | Array, sign: float) -> Model:

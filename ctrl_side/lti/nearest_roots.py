@@ -19,7 +19,7 @@ def nearest_roots(pencil: SparsePencil, count: int, near: complex, noun: str) ->
     try:
         roots, is_accurate = _round_point(pencil, lu, point, count, near)
         # A root right at the point drowns the others, which is cured by keeping some distance.
-        point = near + _CLEARANCE * largest(roots.values - near)
+        point = near + _CLEARANCE * float(largest(roots.values - near))
         if not is_accurate and (other := pencil.factors(complex(point))):
             roots, is_accurate = _round_point(pencil, other, point, count, near)
     except NotConverged:

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from ..data.equations import SparseEquations
-from ..data.model import Model
+from ..equations.model import Model
+from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, DescriptorWarning, RankWarning, warn
 from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array

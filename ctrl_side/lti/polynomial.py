@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.pencil import Pencil
-from ..data.uncertainty import shadowed_columns, units_of
+from ..equations.pencil import Pencil
+from ..equations.uncertainty import shadowed_columns, units_of
 from ..linalg import shadows
 from ..linalg.elimination import Elimination, eliminate_one
 from ..linalg.matrices import Array, largest

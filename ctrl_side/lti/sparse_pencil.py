@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.equations import SparseEquations
+from ..equations.sources import SparseEquations
 from ..linalg.matrices import Array, Matrix, largest, rescaled
 from ..linalg.rank import rounding_tol
 from ..linalg.scaling import equilibrate_sparse, reciprocal_power_of_two

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.equations import SparseEquations
+from ..equations.sources import SparseEquations
 from ..errors import AccuracyWarning, DescriptorError, TooLargeError, warn
 from ..linalg import shadows
 from ..linalg.limits import DENSE_LIMIT

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..data.model import Model
-from ..data.pencil import Pencil
+from ..equations.model import Model
+from ..equations.pencil import Pencil
 from ..linalg.matrices import Array, dense
 from ..structure.problem import Problem
 from .polynomial import Polynomial

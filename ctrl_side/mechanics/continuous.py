@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.coefficients import Coefficient
-from ..data.model import Model, Readout, constant_source
-from ..data.pencil import Pencil
+from ..equations.coefficients import Coefficient
+from ..equations.model import Model, Readout, constant_source
+from ..equations.pencil import Pencil
 from ..errors import NotCausalError, TimeVaryingError, listing
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one

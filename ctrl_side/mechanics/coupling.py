@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..data.arguments import as_indices
+from ..arguments.values import as_indices
 from ..errors import DescriptorError, TimeVaryingError
 from ..linalg.matrices import Array, Matrix, dense, identity
-from .mechanism import Mechanism, Sensors
+from .mechanism import Mechanism
 from .truncation import mapped_sum
 
 
@@ -30,7 +30,7 @@ def parse_joints(
     stiffness: ArrayLike | None,
     damping: ArrayLike | None,
 ) -> Joints:
-    pairs = []
+    pairs: list[tuple[int, int]] = []
     for joint in joints if np.iterable(joints) else [joints]:
         if isinstance(joint, str) or not np.iterable(joint) or len(joint) != 2:
             raise DescriptorError(
@@ -42,7 +42,7 @@ def parse_joints(
         if len(ends[0]) != len(ends[1]):
             raise DescriptorError(f"The joint {joint!r} has more coordinates on one side.")
         pairs += zip(*ends, strict=True)
-    first, second = np.array(pairs, int).reshape(-1, 2).T
+    first, second = np.array(pairs, np.intp).reshape(-1, 2).T
     unit, values = identity(sum(map(len, coordinates)), True), []
     given = {"stiffness": stiffness, "damping": damping}
     for (name, value), default in zip(
@@ -81,8 +81,7 @@ def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> di
     if with_forces or any(part.sensors for part in parts):
         unit, rows = identity(size + forces, True), []
         for part, own in zip(parts, places(parts, int(rigid.sum())), strict=True):
-            plain = identity(part.shape[1], True)
-            sensors = part.sensors or Sensors(plain, 0 * plain, 0 * plain, np.zeros(part.shape[1:]))
+            sensors = part.readings()
             rows.append([*(sparse.csr_array(X) @ unit[own] for X in sensors[:3]), sensors.Du])
         Cp, Cv, Ca = (sparse.vstack(X, format="csr") for X in list(zip(*rows, strict=True))[:3])
         Du = _diagonal([row[3] for row in rows])
@@ -122,10 +121,9 @@ def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> di
 def places(parts: Sequence[Mechanism], joints: int) -> list[Array]:
     """Where each part's (q, λ, μ) lie among the unknowns of the whole."""
     counts = [
-        [X.shape[0] for X in (part.coefficients.M, *part.coefficients[4:6])] for part in parts
+        (part.coordinates, part.coefficients.H.shape[0], part.coefficients.Hv.shape[0])
+        for part in parts
     ]
-    for own, part in zip(counts, parts, strict=True):
-        own[0] = part.coordinates
     owners = np.repeat([0, 1, 0, 1, 2, 0, 1], np.insert(np.transpose(counts).ravel(), 4, joints))
     return [np.flatnonzero(owners == index) for index in range(2)]
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Coefficient
-from ..data.equations import Equations
-from ..data.model import Model, Readout, constant_source
-from ..data.pencil import Pencil
-from ..data.signals import Signal, stacked
+from ..equations.coefficients import Coefficient
+from ..equations.model import Model, Readout, constant_source
+from ..equations.pencil import Pencil
+from ..equations.signals import Signal, stacked
+from ..equations.sources import Equations
 from ..linalg.matrices import Array, Matrix, apply, assemble, dense, held, identity, largest, zeros
 from .jumps import acceleration_jumps, jumps
 from .mechanism import Bordered, Mechanism
@@ -128,7 +128,10 @@ class Differences:
         blocks: list[list[Pencil | None]] = [[pencil]]
         drives, jump = [D], None
         if averaged is not None:
-            jump, half = jumps(self.mechanism, matrices, h, averaged), averaged @ B / 2
+            jump, half = (
+                jumps(self.mechanism, matrices, h, averaged, self.redundancy),
+                averaged @ B / 2,
+            )
             # What jumps with the input must be averaged as the input is, and not over three steps.
             wide, narrow = spread @ jump / 4, late_spread @ jump / 2
             forces = (averaged @ K - spread) @ jump / 2

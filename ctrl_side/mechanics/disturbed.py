@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.arguments import as_matrix
-from ..data.coefficients import Coefficient
-from ..data.kinds import MatrixLike
-from ..data.model import Model, constant_source
+from ..arguments.kinds import MatrixLike
+from ..arguments.values import as_matrix
+from ..equations.coefficients import Coefficient
+from ..equations.model import Model, constant_source
 from ..linalg.matrices import Array, Matrix, assemble, dense
 from .review import open_origin
 from .sampled import sampled_model

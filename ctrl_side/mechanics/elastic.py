@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from ..data.pencil import Pencil
+from ..equations.pencil import Pencil
 from ..errors import AccuracyWarning, DescriptorError, NotUniqueError, counted, warn
 from ..linalg.eigenpairs import ALL_AT_ONCE, TRUSTED_RANGE, require_affordable
 from ..linalg.matrices import Array, Matrix, largest, probe, rescaled

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.law import Linear
-from ..data.model import Model, Readout, constant_source
-from ..data.pencil import Pencil
-from ..data.signals import MappedSignal, Signal
+from ..equations.law import Linear
+from ..equations.model import Model, Readout, constant_source
+from ..equations.pencil import Pencil
+from ..equations.signals import MappedSignal, Signal
 from ..errors import DescriptorError, NotCausalError, TimeVaryingError, TooLargeError
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one

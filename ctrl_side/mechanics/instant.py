@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Gains
+from ..equations.coefficients import Gains
 from ..errors import equations_named, warn
 from ..linalg.matrices import Array, Matrix, apply, assemble, identity, largest, rescaled
 from ..linalg.rank import cancelled, clean_product, main_entries
 from ..linalg.thresholds import CANCELLED, ROUNDING
 from ..simulation.forcing import Forcing, read_held
-from ..simulation.ordered import Conditions, fill_in_order
+from ..simulation.ordered import Conditions, fill_in_order, repair
 from ..simulation.starts import inconsistent
 from .mechanism import Mechanism
 from .orders import algebraic_rows
@@ -72,7 +72,7 @@ class Instant:
 
     def load(self, later: int) -> tuple[Array, Array]:
         """force + B u, `later` steps on, and the sum of the moduli of its terms."""
-        B, u = self.mechanism.at(self.step + later)[3], self.forcing.inputs(later, 1)
+        B, u = self.mechanism.at(self.step + later).B, self.forcing.inputs(later, 1)
         load, terms = apply(B, u)[..., 0], apply(abs(B), np.abs(u))[..., 0]
         if self.mechanism.load is None:
             return load, terms
@@ -104,7 +104,8 @@ class Instant:
             cured = failed.any(axis=0) & ~(unbalanced | broken).any(axis=0)
             values, failed = np.where(cured, before, values), failed & ~cured
             self.jump = self.jump + (after - before) * cured * ~self.multipliers[:, None]
-        self._require_met("position", failed, rows, matrix, given)
+        conditions = Conditions.equilibrated(matrix, rows @ load, abs(rows) @ terms, self.units)
+        self._require_met("position", failed, rows, conditions, given)
         return values
 
     def balanced_under(self, inputs: Array, position: Array) -> Array:
@@ -127,7 +128,7 @@ class Instant:
         rolling = np.flatnonzero(self.mechanism.velocity_rows)
         if rows.shape[0] + len(rolling) == 0:
             return np.nan_to_num(given)
-        H1, H2 = (clean_product(rows, self.mechanism.at(self.step + k)[2]) for k in (1, 2))
+        H1, H2 = (clean_product(rows, self.mechanism.at(self.step + k).K) for k in (1, 2))
         matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
         right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
         right = cancelled(right, terms, 10 * ROUNDING)
@@ -143,7 +144,7 @@ class Instant:
         error = np.abs(matrix @ values - right)
         failed &= error > np.pad(allowed, below) + CANCELLED * (abs(matrix) @ np.abs(values))
         driven = self.driven(rows)[:, None]
-        self._require_met("velocity", failed & ~driven, rows, conditions.matrix, given)
+        self._require_met("velocity", failed & ~driven, rows, conditions, given)
         if failed.any():
             warn(
                 f"velocity does not match the motion that the inputs command in "
@@ -170,7 +171,7 @@ class Instant:
         """By how much uniform motion misses the constraints on three samples, and on what scale."""
         rows, gaps, terms = self.constraints, [], np.zeros(1)
         for later in range(3):
-            H = clean_product(rows, self.mechanism.at(self.step + later)[2])
+            H = clean_product(rows, self.mechanism.at(self.step + later).K)
             load, sizes = self.load(later)
             moved = position + later * self.dt * velocity
             own = abs(rows) @ sizes + abs(H) @ np.abs(moved)
@@ -183,11 +184,16 @@ class Instant:
         return main_entries(largest(rows[np.flatnonzero(chosen)], 0) * np.where(sizes, sizes, 1.0))
 
     def _require_met(
-        self, what: str, failed: Array, rows: Matrix, matrix: Matrix, given: Array
+        self, what: str, failed: Array, rows: Matrix, conditions: Conditions, given: Array
     ) -> None:
         if failed.any():
             trace = int(failed.any(axis=0).argmax())
-            involved = largest(matrix[np.flatnonzero(failed[:, trace])], 0) > 0
+            involved = largest(conditions.matrix[np.flatnonzero(failed[:, trace])], 0) > 0
             names = self.forcing.problem.names(involved & ~np.isnan(given[:, trace]))
             equations = self._equations(rows, failed[:, trace])
-            raise inconsistent(what, equations, names, trace, failed.shape[1])
+            labels, found = (
+                list(self.forcing.problem.labels),
+                repair(conditions, given, failed, self.tol),
+            )
+            fixes = {labels[entry]: values for entry, values in found.items()}
+            raise inconsistent(what, equations, names, fixes, failed)

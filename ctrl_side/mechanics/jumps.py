@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..data.pencil import Pencil
+from ..equations.pencil import Pencil
 from ..errors import DescriptorError
 from ..linalg import shadows
 from ..linalg.matrices import Matrix, assemble, largest, rescaled
@@ -17,7 +17,13 @@ from .mechanism import Bordered, Mechanism
 from .redundancy import Redundancy
 
 
-def jumps(mechanism: Mechanism, matrices: Bordered, dt: float, with_mass: Matrix) -> Matrix:
+def jumps(
+    mechanism: Mechanism,
+    matrices: Bordered,
+    dt: float,
+    with_mass: Matrix,
+    redundancy: Redundancy | None,
+) -> Matrix:
     """The step of x for a unit step of each force input. Zero if the model leaves it open."""
     M, _, K, B = matrices
     (m, d, p), forces = (
@@ -31,7 +37,7 @@ def jumps(mechanism: Mechanism, matrices: Bordered, dt: float, with_mass: Matrix
         if not mechanism.passive.any():
             return none
         pushed = matrices._replace(B=rescaled(B, 1.0 * forces, 1.0))
-        instant = _response(pushed, 1 / (EPSILON * dt), Redundancy.of(mechanism))
+        instant = _response(pushed, 1 / (EPSILON * dt), redundancy)
         return none if instant is None else rescaled(instant, 1.0 * mechanism.passive, 1.0)
     if M.ndim == 3 or not mechanism.coefficients.Bh.is_zero:
         return none

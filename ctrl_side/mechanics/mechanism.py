@@ -4,16 +4,16 @@ M q'' + G q' + K q + Hᵀλ + Hvᵀμ = B u + force,    H q = Bh u + offset,    
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Coefficient, Sampler, earliest_end, windows
-from ..data.derived import combined
-from ..data.signals import GivenSignal, Signal, stacked
-from ..linalg.matrices import Array, Matrix, adjoint, assemble, largest, zeros
+from ..equations.coefficients import Coefficient, Sampler, earliest_end, windows
+from ..equations.derived import columns_of, combined
+from ..equations.signals import GivenSignal, Signal, stacked
+from ..linalg.matrices import Array, Matrix, adjoint, assemble, dense, identity, largest, zeros
 
 
 class Coefficients(NamedTuple):
@@ -92,7 +92,9 @@ class Mechanism:
 
     def loads(self, force: Signal | None, offset: Signal | None, more: int = 0) -> Signal | None:
         """The two on top of each other, and of zeros for Hv and that many more equations."""
-        M, H, Hv = (c.shape[0] for c in (self.coefficients.M, *self.coefficients[4:6]))
+        M, H, Hv = (
+            c.shape[0] for c in (self.coefficients.M, self.coefficients.H, self.coefficients.Hv)
+        )
         return stacked((force, M), (offset, H), (None, Hv + more))
 
     @cached_property
@@ -124,6 +126,18 @@ class Mechanism:
             s and replace(s, value=value(s), start=n0) for s in (self.force, self.offset)
         )
         return replace(self, coefficients=own, force=force, offset=offset, n0=n0)
+
+    def readings(self) -> Sensors:
+        """The sensors, written out also if y = x."""
+        unit = identity(self.shape[1], True)
+        return self.sensors or Sensors(unit, 0 * unit, 0 * unit, zeros(*self.shape[1:], True))
+
+    def between(self, outputs: list[int], inputs: list[int]) -> "Mechanism":
+        own, (Cp, Cv, Ca, Du) = self.coefficients, (X[outputs] for X in self.readings())
+        B, Bh = (combined(c.name, partial(columns_of, inputs), c) for c in (own.B, own.Bh))
+        kind = sparse.csr_array if self.is_sparse else dense
+        sensors = Sensors(*map(kind, (Cp, Cv, Ca, Du[:, inputs])))
+        return replace(self, coefficients=own._replace(B=B, Bh=Bh), sensors=sensors)
 
     def unforced(self) -> "Mechanism":
         return replace(self, force=None, offset=None)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import orth
 
-from ..data.equations import SparseEquations
-from ..data.pencil import Pencil
+from ..equations.pencil import Pencil
+from ..equations.sources import SparseEquations
 from ..errors import DescriptorError
 from ..linalg.eigenpairs import Eigenpairs
 from ..linalg.matrices import Array, Matrix, largest
@@ -125,7 +125,7 @@ def _damped_modes(elastic: Elastic, count: int) -> Eigenpairs:
     real, wanted = not any(map(np.iscomplexobj, (M, G, K))), 2 * count
     most = np.count_nonzero(largest(M, 1)) + np.count_nonzero(largest(M, 1) + largest(G, 1))
     while True:
-        poles, shapes = _roots(M, G, K, min(wanted, most))
+        poles, shapes = _roots(M, G, K, min(wanted, int(most)))
         # Each rigid-body mode has a pole at zero, and a second one there or on the real axis.
         rigid = elastic.is_rigid(shapes)
         still = _span(shapes[:, rigid], real)

@@ -1,24 +1,18 @@
 """A mechanism from what the user passed."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..data.arguments import as_matrix
-from ..data.coefficients import Coefficient, parse_alike
-from ..data.settings import parse_tol
-from ..data.signals import parse_signal
+from ..arguments.coefficients import parse_alike, parse_coefficient, parse_signal
+from ..arguments.settings import parse_tol
+from ..arguments.values import as_matrix
+from ..equations.coefficients import Coefficient
 from ..errors import DescriptorError
 from ..linalg.matrices import assemble, identity, zeros
 from .mechanism import Coefficients, Mechanism, Sensors
-
-
-class Numbered(NamedTuple):
-    """Stands for the labels prefix[0], prefix[1], ..."""
-
-    prefix: str
 
 
 def parse_mechanism(given: Mapping[str, Any], n0: int, dt: float) -> Mechanism:
@@ -45,7 +39,7 @@ def _coefficients(given: Mapping[str, Any], n0: int, dt: float) -> Coefficients:
         raise DescriptorError("Bh belongs to the constraints, and H was not given.")
     none = np.zeros((0, size))
     H, Hv = (
-        Coefficient.parse(none if given[name] is None else given[name], name, (None, size), n0, dt)
+        parse_coefficient(none if given[name] is None else given[name], name, (None, size), n0, dt)
         for name in ("H", "Hv")
     )
     if H.shape[0] + Hv.shape[0] and rows != size:
@@ -53,7 +47,7 @@ def _coefficients(given: Mapping[str, Any], n0: int, dt: float) -> Coefficients:
     heights, driving, p = {"B": rows, "Bh": H.shape[0]}, {}, None
     for name, height in heights.items():
         if given[name] is not None:
-            driving[name] = Coefficient.parse(given[name], name, (height, p), n0, dt)
+            driving[name] = parse_coefficient(given[name], name, (height, p), n0, dt)
             p = driving[name].shape[1]
     B, Bh = (
         driving.get(name) or Coefficient.of(name, zeros(height, p or 0, as_sparse))
@@ -74,7 +68,7 @@ def _sensors(given: Mapping[str, Any], own: Coefficients) -> Sensors | None:
     for name in sorted(named, key=lambda name: np.isscalar(given[name])):
         if (
             callable(given[name])
-            or Coefficient.parse(given[name], name, (height, widths[name]), 0).end
+            or parse_coefficient(given[name], name, (height, widths[name]), 0).end
         ):
             raise DescriptorError(
                 "Cp, Cv, Ca, Cl and Du must be constant matrices in the converters."
@@ -92,11 +86,11 @@ def _sensors(given: Mapping[str, Any], own: Coefficients) -> Sensors | None:
     return Sensors(identity(height, as_sparse) if named == ["Du"] else Cp, Cv, Ca, Du)
 
 
-def unknown_labels(given: Any, mechanism: Mechanism) -> Any:
+def unknown_labels(given: Any, prefix: str, mechanism: Mechanism) -> Any:
     """Labels for q alone get those of the multipliers added. The system class checks the rest."""
     size, own = mechanism.coordinates, mechanism.coefficients
-    if given is None or isinstance(given, Numbered):
-        given = [f"{(given or Numbered('q')).prefix}[{index}]" for index in range(size)]
+    if given is None:
+        given = [f"{prefix}[{index}]" for index in range(size)]
     if not np.iterable(given):
         return given
     labels = [given] if isinstance(given, str) else list(given)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..data.coefficients import windows
-from ..data.pencil import Pencil
-from ..data.signals import Signal
+from ..equations.coefficients import windows
+from ..equations.pencil import Pencil
+from ..equations.signals import Signal
 from ..errors import NoSolutionError, RankChangeError, listing
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one

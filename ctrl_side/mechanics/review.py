@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.coefficients import Gains
-from ..data.law import Linear
-from ..data.model import Model
 from ..design.margins import sensitivity
 from ..design.weights import Meaning
+from ..equations.coefficients import Gains
+from ..equations.law import Linear
+from ..equations.model import Model
 from ..errors import DescriptorError, DescriptorWarning, StepSizeWarning, warn
 from ..linalg.matrices import largest
 from ..linalg.thresholds import ACCURATE, ROUNDING

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.coefficients import Coefficient, Gains
-from ..data.derived import beside, combined
-from ..data.model import Model
+from ..equations.coefficients import Coefficient, Gains
+from ..equations.derived import beside, combined
+from ..equations.model import Model
 from ..linalg.matrices import Array
 from ..simulation.forcing import Forcing
 from .differences import Differences

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..data.law import Linear
 from ..design.margins import sensitivity
+from ..equations.law import Linear
 from ..errors import listing
 from ..linalg.matrices import Array
 from ..linalg.thresholds import ROUNDING, SAFELY_NONZERO

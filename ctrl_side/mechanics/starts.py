@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.coefficients import Gains
+from ..equations.coefficients import Gains
 from ..linalg.matrices import Array
 from ..simulation.forcing import Forcing
 from ..simulation.request import Start

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..data.model import Model
+from ..equations.model import Model
 from ..errors import DescriptorError, RankWarning, StepSizeWarning, warn
 from ..linalg.limits import SMALL
 from ..linalg.matrices import Matrix, largest, probe

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.arguments import as_columns, require_real
-from ..data.coefficients import Sampler
-from ..data.signals import GivenSignal
+from ..arguments.values import as_columns, require_real
+from ..equations.coefficients import Sampler
+from ..equations.signals import GivenSignal
 from ..errors import AccuracyWarning, DescriptorError, warn
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, dense, identity, largest
+from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import cancelled
 from ..linalg.thresholds import CANCELLED, RIGID
 from .elastic import Elastic, Undamped
-from .mechanism import Mechanism, Sensors
+from .mechanism import Mechanism
 from .modes import undamped_modes
 
 
@@ -48,7 +48,8 @@ def mapped_sum(*terms: tuple[Array, GivenSignal | None]) -> Array | MappedSum | 
             raise DescriptorError("One load is a function and another samples; expected one kind.")
         return MappedSum(tuple((X, v.function if isinstance(v, Sampler) else v) for X, v in given))
     steps = min(lengths, default=1)
-    return sum(X @ np.asarray(value)[:, :steps] for X, value in given) if given else None
+    parts = [X @ np.asarray(value)[:, :steps] for X, value in given]
+    return sum(parts[1:], parts[0]) if parts else None
 
 
 def truncated(mechanism: Mechanism, count: int, damping: ArrayLike | None) -> Truncation:
@@ -65,10 +66,8 @@ def truncated(mechanism: Mechanism, count: int, damping: ArrayLike | None) -> Tr
     right, left = right * units, left * units
     # What a rigid-body mode does not show, or a balanced load does not move, is exactly nothing.
     level = CANCELLED * ~squares.any(axis=0)
-    B, sensors = mechanism.at(0).B, mechanism.sensors
-    if sensors is None:
-        unit = identity(d, True)
-        sensors = Sensors(unit, 0 * unit, 0 * unit, np.zeros((d, p)))
+    B, sensors = mechanism.at(0).B, mechanism.readings()
+    if mechanism.sensors is None:
         right[size:, level > 0] = 0
     Cp, Cv, Ca = (cancelled(X @ right, abs(X) @ np.abs(right), level) for X in sensors[:3])
     rows = mechanism.coefficients.H.shape[0]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..data.coefficients import Gains
+from ..equations.coefficients import Gains
 from ..linalg.matrices import Array, assemble, identity, largest, rescaled, zeros
 from ..linalg.rank import clean_product
 from ..linalg.scaling import reciprocal_power_of_two
@@ -107,7 +107,9 @@ def _half_step(
     # The next input moves the massless coordinates only after this step.
     stepped = zeros(m, 0, as_sparse)
     if (averaged := differences.projectors[0]) is not None:
-        stepped = spread @ jumps(instant.mechanism, instant.matrices, h, averaged)
+        stepped = spread @ jumps(
+            instant.mechanism, instant.matrices, h, averaged, differences.redundancy
+        )
     used = n + stepped.shape[1]
     blocks = [on_x0, stepped, zeros(m, size - used, as_sparse)]
     blocks += [on_x1, -stepped, zeros(m, width - size - used, as_sparse)]

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..data.arguments import as_columns, as_integer
-from ..data.model import Model
-from ..data.repeating import periodic_model
+from ..arguments.values import as_columns, as_integer
+from ..equations.model import Model
+from ..equations.repeating import periodic_model
 from ..errors import DescriptorError, NoSolutionError, NotUniqueError, counted, listing
 from ..linalg.thresholds import ACCURATE, LEAKAGE
 from ..lti.poles import all_poles

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import schur
 
-from ..data.coefficients import Gains
-from ..data.repeating import with_held_forcing
+from ..equations.coefficients import Gains
+from ..equations.repeating import with_held_forcing
 from ..errors import DescriptorError, NoSolutionError, NotUniqueError, counted, listing
 from ..linalg.matrices import Array, adjoint, apply_shifted
 from ..lti.poles import all_poles

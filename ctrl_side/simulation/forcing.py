@@ -5,14 +5,14 @@ the last one. `require_enough_data` makes sure that nothing else is.
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..data.equations import SparseEquations
-from ..data.signals import Signal, StackedSignal
+from ..equations.signals import Signal, StackedSignal
+from ..equations.sources import SparseEquations
 from ..errors import (
     MissingStepsError,
     NoSolutionError,
@@ -189,11 +189,11 @@ class Forcing:
         leads = self._leads("u", self.plan.input_channels(self.D))
         return self.problem.names(leads + self.model.shift > 0)
 
-    def _leads(self, key: Any, channels: Array) -> Array:
+    def _leads(self, key: Hashable, channels: Array) -> Array:
         leads = self._cached(key, lambda: self.recurrence.leads(channels, -2, self.model.tol))
         return leads[: self.model.shape[1]]
 
-    def _lead(self, key: Any, channels: Array) -> int:
+    def _lead(self, key: Hashable, channels: Array) -> int:
         """The largest l for which a value returned for step n depends on the signal at n + l."""
         recurrence, tol, leads = self.recurrence, self.model.tol, self._leads(key, channels)
         lead = int(leads.max())
@@ -246,7 +246,7 @@ class Forcing:
             columns.append(np.sum([P @ f.window(self.model.n0, 1) for P in gamma], axis=0))
         return assemble([columns], bool(sparse.issparse(gamma[0]))), channels
 
-    def _cached(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def _cached(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         if key not in self.recurrence.cache:
             self.recurrence.cache[key] = compute()
         return self.recurrence.cache[key]

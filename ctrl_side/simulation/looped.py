@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.coefficients import Coefficient
-from ..data.law import Law
+from ..equations.coefficients import Coefficient
+from ..equations.law import Law
 from ..errors import MissingStepsError, NotCausalError, listing
 from ..linalg.matrices import Array, Matrix, dense, held
 from ..structure.problem import Problem
@@ -89,7 +89,7 @@ class _Stepper:
         span = forcing.request.first, max(forcing.request.samples + loop.lag, 1)
         self.sensors: dict[int, Matrix] = {j: c and c.over(*span) for j, c in loop.sensors.items()}
         self.direct: Matrix = loop.direct and loop.direct.over(*span)
-        matrices = [X for X in (*self.sensors.values(), self.direct) if X is not None]
+        matrices: list[Matrix] = [X for X in [*self.sensors.values(), self.direct] if X is not None]
         self.constant = forcing.recurrence.constant and all(X.ndim == 2 for X in matrices)
         self._latest: tuple[Array, Array, InputSolver] | None = None
 

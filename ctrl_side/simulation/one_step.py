@@ -1,16 +1,17 @@
 """A causal system one sample at a time, as python-control's nonlinear systems advance.
 
 The state at step n is the pair (y(n), y(n+1)) of the recurrence as it would be if u(n) and all
-later inputs were zero. At n0 it is counted from the default start, so zero is a valid state.
+later inputs were zero. It is counted from the default start, so zero is a valid state. With
+constant coefficients and f, the first steps are like any other, since python-control linearizes there.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..data.equations import SparseEquations
+from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, MissingStepsError, NoSolutionError, NotCausalError, counted
-from ..linalg.matrices import Array
+from ..linalg.matrices import Array, held
 from ..structure.analysis import analyze
 from ..structure.problem import Problem
 from .forcing import Forcing
@@ -28,6 +29,7 @@ class OneStep:
         p = model.shape[2]
         self.problem, self.model = problem, model
         constant = model.source.constant
+        self.invariant = constant and (model.f is None or model.f.constant)
         self.steps = None if constant else model.require_horizon("to_nlsys()")
         self._readouts = readouts_of(model, self._request(self.steps or 1), None)
         self._samples = max((self.steps or 1) + bool(self._readouts), 2)
@@ -49,11 +51,14 @@ class OneStep:
         # The first two inputs act through the start, and not through a step of the recurrence.
         self._pulses = []
         unforced = Problem(self._plain.model.without_forcing())
-        for sample in range(2 if p else 0):
+        for sample in range(2 if p and not self.invariant else 0):
             inputs = np.zeros((p, p, 3))
             inputs[..., sample] = np.eye(p)
             request = replace(self._request(2 + sample), inputs=inputs, endless=False)
             self._pulses.append(self._pairs(unforced, request))
+
+    def __reduce__(self) -> tuple[type["OneStep"], tuple[Problem]]:
+        return OneStep, (self.problem,)
 
     def state_of(self, start: Start, inputs: Array, endless: bool) -> Array:
         """The state at n0 for a start, given the first inputs (input, 1, sample)."""
@@ -61,10 +66,15 @@ class OneStep:
         state = self._pairs(self._plain, request)[0][..., 0] - self._rest
         for sample, pulse in enumerate(self._pulses):
             state = state - pulse[0] @ inputs[:, 0, min(sample, inputs.shape[2] - 1)]
+        if self.invariant and len(inputs):
+            now, later = (
+                self._pulse(held(inputs, 2, 2)[:, 0, sample], 2)[0] for sample in range(2)
+            )
+            state = state - now - [0 * later[0], later[0]]
         return state.ravel()
 
     def update(self, time: float, state: Array, u: Array, params: object = None) -> Array:
-        return self._run_on(time, state, u, 1)[1:].ravel()
+        return (self._run_on(time, state, u, 1)[1:] - self._rest).ravel()
 
     def output(self, time: float, state: Array, u: Array, params: object = None) -> Array:
         delay, (_, d, _), readout = self.recurrence.delay, self.model.shape, self.model.readout
@@ -86,23 +96,28 @@ class OneStep:
 
     def _run_on(self, time: float, state: Array, u: Array, count: int) -> Array:
         """y(n) and the next 1 + count samples, with u(n) acting and later inputs zero."""
-        offset, shifts = self._offset(time), len(self.recurrence.gamma)
-        forcing, begin = self._forcing(offset + 1), max(offset - 2, 0)
+        offset = self._offset(time)
+        forcing = self._forcing(offset + 1)
         forcing.require_enough_data()
-        length = offset - begin + count + shifts
-        f = forcing.f(begin, length)
-        g = np.zeros((self.model.shape[0], length))
-        pushed = offset - self.model.shift
-        if pushed >= begin and len(u):
-            D = forcing.D if forcing.D.ndim == 2 else forcing.D[min(pushed, len(forcing.D) - 1)]
-            g[:, pushed - begin] = -(D @ u)
-        pair = np.reshape(state, (2, self.size)) + (self._rest if offset == 0 else 0)
-        if offset >= 2:
-            pair = pair + self._stepped(np.zeros(pair.shape), begin, g, 2)[2:]
-        elif len(u):
-            pair = pair + self._pulses[offset][offset] @ u
-        g = g if f is None else g + f[:, 0]
-        return self._stepped(pair, offset, g[:, offset - begin :], count)
+        effect, g = self._pulse(u, offset, count)
+        f = forcing.f(offset, g.shape[1])
+        pair = np.reshape(state, (2, self.size)) + self._rest + effect
+        return self._stepped(pair, offset, g if f is None else g + f[:, 0], count)
+
+    def _pulse(self, u: Array, offset: int, count: int = 0) -> tuple[Array, Array]:
+        """What u(n) adds to (y(n), y(n+1)), and to g from step n on."""
+        g, shift = (
+            np.zeros((self.model.shape[0], 2 + count + len(self.recurrence.gamma))),
+            self.model.shift,
+        )
+        if len(u):
+            D = self._forcing(offset + 1).D
+            g[:, 2 - shift] = -(
+                (D if D.ndim == 2 else D[np.clip(offset - shift, 0, len(D) - 1)]) @ u
+            )
+        if offset < len(self._pulses):
+            return self._pulses[offset][offset] @ u, g[:, 2:]
+        return self._stepped(np.zeros((2, self.size)), max(offset - 2, 0), g, 2)[2:], g[:, 2:]
 
     def _stepped(self, pair: Array, offset: int, g: Array, count: int) -> Array:
         recurrence, y = self.recurrence, list(pair)

@@ -1,15 +1,18 @@
 """Fill in the unknown entries of a vector under linear conditions, one group after another."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..linalg.matrices import Array, Matrix, largest, rescaled
 from ..linalg.nearest import nearest_solver
 from ..linalg.rank import cancelled, violated
 from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import ROUNDING
+from ..linalg.thresholds import CANCELLED, NAMED_SHARE, ROUNDING
+
+_TRIED_ALONE = 3
 
 Target = Callable[[Array, Array], Array] | Array | None
 """What a group should be near: zero, an array, or a function of (values so far, traces)."""
@@ -72,3 +75,23 @@ def fill_in_order(
     reach = solver.largest_nearby(np.fmax(sizes + conditions.context, np.abs(given) / units))
     terms = conditions.terms + abs(matrix) @ sizes
     return values * units, violated(conditions.right - matrix @ values, terms, reach, tol)
+
+
+def repair(
+    conditions: Conditions, given: Array, failed: Array, tol: float
+) -> dict[int, tuple[complex, complex]]:
+    """Given and fitting values for the first trace that fails: one entry if that is enough."""
+    trace = failed.any(axis=0).argmax()
+    right, terms, given = (X[:, [trace]] for X in (conditions.right, conditions.terms, given))
+    own, stated = replace(conditions, right=right, terms=terms, context=0.0), ~np.isnan(given[:, 0])
+    involved = largest(own.matrix[np.flatnonzero(failed[:, trace])], 0) > NAMED_SHARE
+    for entry in np.flatnonzero(involved & stated)[::-1][:_TRIED_ALONE]:
+        freed = np.where(np.arange(len(given))[:, None] == entry, np.nan, given)
+        values, broken = fill_in_order(own, freed, [], tol)
+        if not broken.any():
+            return {int(entry): (given[entry, 0], values[entry, 0])}
+    if sparse.issparse(own.matrix):  # a projection can take far longer than the run
+        return {}
+    values, broken = fill_in_order(own, given, [], tol, project=True)
+    moved = stated & (np.abs(values - given) > CANCELLED * np.abs(given))[:, 0] & ~broken.any()
+    return {int(entry): (given[entry, 0], values[entry, 0]) for entry in np.flatnonzero(moved)}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.coefficients import Gains
+from ..equations.coefficients import Gains
 from ..errors import OverflowWarning, listing, warn
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, apply

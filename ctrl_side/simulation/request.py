@@ -1,17 +1,26 @@
 """The arguments of `simulate`, checked."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..data.arguments import as_columns, as_integer, as_numbers
-from ..data.model import Model
-from ..errors import DescriptorError
+from ..arguments.values import as_columns, as_integer, as_numbers
+from ..equations.coefficients import Sampler
+from ..equations.model import Model
+from ..equations.signals import GivenSignal
+from ..errors import DescriptorError, MissingStepsError, listing
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense
 from ..linalg.thresholds import DEFAULT_TOL, SAME_GRID
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_AHEAD = 100  # samples
 
 
 @dataclass(frozen=True)
@@ -55,12 +64,13 @@ def parse_request(
     inputs: Any,
     start: dict[str, Any],
     project: bool,
-    channels: int | None = None,
+    labels: list[str] | None = None,
     traces: int = 1,
 ) -> Request:
-    """`channels` is the number of signals in `inputs`, if those are not the system's inputs."""
+    """`labels` name the signals in `inputs`, which need not be the system's own inputs."""
     time, first = time_grid(timepts, model)
-    array, endless, multi_trace = parse_record(inputs, "inputs", channels or model.shape[2], time)
+    labels = labels or [f"u[{index}]" for index in range(model.shape[2])]
+    array, endless, multi_trace = parse_record(inputs, "inputs", labels, time, model.dt)
     parts = _start_parts(model, start)
     counts = {"inputs": array.shape[1]} | {name: part.shape[1] for name, part in parts.items()}
     counts |= {"the others": traces} if traces > 1 else {}
@@ -102,9 +112,15 @@ def time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
     return time, first
 
 
-def parse_record(value: Any, name: str, p: int, time: Array) -> tuple[Array, bool, bool]:
+def parse_record(
+    value: Any, name: str, labels: list[str], time: Array, dt: float
+) -> tuple[Array, bool, bool]:
     """The signal, whether it is constant, and whether it came with a trace axis."""
-    samples = len(time)
+    samples, p = len(time), len(labels)
+    if callable(value):
+        value = _sampled(value, name, p, time, dt)
+    elif hasattr(value, "columns"):
+        value = _by_column(value, name, labels)
     array = dense(as_numbers(0 if value is None else value, name))
     if p == 0:
         if array.any():
@@ -122,6 +138,28 @@ def parse_record(value: Any, name: str, p: int, time: Array) -> tuple[Array, boo
             f"or one constant vector.{hint}"
         )
     return (array if array.ndim == 3 else array[:, None]), False, array.ndim == 3
+
+
+def _sampled(
+    function: Callable[[float], ArrayLike], name: str, p: int, time: Array, dt: float
+) -> Array:
+    """Also at some later times, if it has values there, since the system may look ahead."""
+    first = round(time[0] / dt)
+    signal = GivenSignal(name, Sampler(name, function, float(dt)), p)
+    try:
+        return signal.window(first, len(time) + _AHEAD)
+    except MissingStepsError as error:
+        return signal.window(first, len(time) + max(_AHEAD - error.missing, 0))
+
+
+def _by_column(frame: "DataFrame", name: str, labels: list[str]) -> Array:
+    if missing := [label for label in labels if label not in frame.columns]:
+        if len(frame) == len(labels) and not any(isinstance(X, str) for X in frame.columns):
+            return np.asarray(frame)  # a plain table, with time last
+        raise DescriptorError(
+            f"{name} has no column {listing(missing)}; got {listing(frame.columns)}."
+        )
+    return np.array([frame[label] for label in labels])
 
 
 def _start_parts(model: Model, start: dict[str, Any]) -> dict[str, Array]:

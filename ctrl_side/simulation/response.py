@@ -1,12 +1,17 @@
 """A trajectory as python-control's time response."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import control
 
 from ..linalg.matrices import Array
 from .recorder import Trajectory
 from .request import Request
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_IN_A_COLUMN = 6
 
 
 class Response(control.TimeResponseData):
@@ -22,21 +27,46 @@ class Response(control.TimeResponseData):
     residual: float
 
     @property
-    def states(self) -> Any:
+    def states(self) -> Array | None:
         """The unknowns x, or None if they were not kept."""
         return None if self.x is None else super().states
 
-    def to_pandas(self) -> Any:
-        """A data frame. An unknown that shares its name with another signal gets a suffix."""
-        if self.x is None or self.x is self.y:
-            return super().to_pandas()
-        taken = {*self.output_labels, *(self.input_labels or ())}
-        labels = [f"{label} (state)" if label in taken else label for label in self.state_labels]
-        return control.TimeResponseData.to_pandas(self(state_labels=labels))
+    def to_pandas(self) -> "DataFrame":
+        """A data frame. An input or unknown that shares another signal's name gets a suffix."""
+        inputs = [f"{X} (input)" if X in self.output_labels else X for X in self.input_labels or ()]
+        labels = {"input_labels": inputs} if inputs else {}
+        if self.x is not None and self.x is not self.y:
+            taken = {*self.output_labels, *inputs}
+            labels["state_labels"] = [
+                f"{X} (state)" if X in taken else X for X in self.state_labels
+            ]
+        return control.TimeResponseData.to_pandas(self(**labels))
+
+    def plot(self, *fmt: str, **options: object) -> control.ControlPlot:
+        """`control.time_response_plot`. Many signals are laid out in columns, or else overlaid."""
+        inputs = options.get("plot_inputs", self.plot_inputs) is True
+        count = self.noutputs + self.ninputs * inputs
+        if count <= _IN_A_COLUMN or options.keys() & {"ax", "overlay_signals", "transpose"}:
+            return super().plot(*fmt, **options)
+        if count > 4 * _IN_A_COLUMN or self.ntraces > 1:
+            legend = {"show_legend": False} if count > 4 * _IN_A_COLUMN else {}
+            return super().plot(*fmt, overlay_signals=True, **legend | options)
+        import matplotlib.pyplot as plt
+
+        columns = -(-count // _IN_A_COLUMN)
+        rows = -(-count // columns)
+        size = (4 * columns, 1 + 1.2 * rows)
+        axes = plt.subplots(rows, columns, figsize=size, layout="constrained")[1].T.ravel()
+        for ax in axes[count:]:
+            ax.remove()
+        drawn = super().plot(*fmt, ax=axes[:count, None], **options)
+        for ax in axes[rows - 1 : count : rows]:
+            ax.set_xlabel(axes[count - 1].get_xlabel())
+        return drawn
 
 
 def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -> Response:
-    def shaped(signal: Array | None) -> Any:
+    def shaped(signal: Array | None) -> Array | None:
         if signal is None or len(signal) == 0:
             return None
         return signal if request.multi_trace else signal[:, 0]
@@ -49,7 +79,7 @@ def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -
     response = Response(
         request.time[:1],
         *(None if signal is None else signal[..., :1] for signal in signals),
-        issiso=system.issiso(),
+        issiso=system.issiso() and request.traces == 1,  # or else only the first trace would show
         output_labels=system.output_labels,
         state_labels=None if states is None else system.state_labels,
         input_labels=None if inputs is None else system.input_labels,
@@ -59,6 +89,7 @@ def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -
         sysname=system.name,
         title=f"Response of {system.name}",
     )
+    response.plot_inputs = response.plot_inputs and inputs is not None
     response.t, (response.y, response.x, response.u) = request.time, signals
     response.residual = trajectory.residual
     return response

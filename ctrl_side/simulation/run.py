@@ -3,8 +3,8 @@
 import numpy as np
 from tqdm import tqdm
 
-from ..data.coefficients import Gains
-from ..data.model import Model
+from ..equations.coefficients import Gains
+from ..equations.model import Model
 from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
 from ..structure.recurrence import Recurrence

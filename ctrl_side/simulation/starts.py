@@ -12,7 +12,7 @@ from ..linalg.thresholds import LEAKAGE, NAMED_SHARE, ROUNDING
 from ..structure.plan import StartConditions
 from ..structure.start_order import passive_unknowns
 from .forcing import Forcing
-from .ordered import Conditions, Target, fill_in_order
+from .ordered import Conditions, Target, fill_in_order, repair
 from .request import Start
 
 
@@ -75,16 +75,31 @@ class StartSolver:
             for sample in (0, 1)
             for name in problem.names(involved[sample * self.size :][: self.size])
         ]
-        raise inconsistent("The start", main_entries(weights), names, trace, failed.shape[1])
+        labels, tol = list(problem.labels), problem.model.tol
+        fixes = {
+            f"{labels[entry % self.size]} in x{entry // self.size}": values
+            for entry, values in repair(self.conditions, self.given, failed, tol).items()
+        }
+        raise inconsistent("The start", main_entries(weights), names, fixes, failed)
 
 
 def inconsistent(
-    what: str, equations: Array, names: list[str], trace: int, traces: int
+    what: str,
+    equations: Array,
+    names: list[str],
+    fixes: dict[str, tuple[complex, complex]],
+    failed: Array,
 ) -> InconsistentStartError:
-    which = f" of trace {trace}" if traces > 1 else ""
+    which = f" of trace {failed.any(axis=0).argmax()}" if failed.shape[1] > 1 else ""
+    fitting = listing(
+        f"{name} = {new:.10g} (it is off by {abs(new - old):.3g})"
+        for name, (old, new) in fixes.items()
+    )
     return InconsistentStartError(
         f"{what}{which} breaks a constraint that follows from {equations_named(equations)}. It "
-        f"involves {listing(names) or 'the forcing'}. Put NaN in the entries to be solved for, "
+        f"involves {listing(names) or 'the forcing'}. "
+        f"{f'It would hold with {fitting}. ' * bool(fixes)}"
+        "Put NaN in the entries to be solved for, "
         "or pass project=True to move to the nearest consistent start."
     )
 

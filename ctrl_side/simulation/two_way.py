@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.coefficients import Gains
+from ..equations.coefficients import Gains
 from ..errors import AccuracyWarning, NoSolutionError, listing, warn
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, apply, apply_shifted, largest

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.equations import SparseEquations
+from ..equations.sources import SparseEquations
 from ..errors import RankChangeError, equations_named
 from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array, Matrix
@@ -16,6 +16,7 @@ DENSE_WORK = 500
 """Sparse systems up to this size get the block sizes and reduced equations of dense ones."""
 
 _FORCING_STEPS = 100
+_MOST_FORCING_STEPS = 100_000
 
 
 def input_leads(problem: Problem, plan: Plan, D: Matrix) -> Array:
@@ -101,7 +102,9 @@ def _contradiction(problem: Problem, plan: Plan) -> tuple[str | None, range | No
         return None, None
     settled = model.f.constant and model.source.constant
     count = len(plan.conditions) if settled else model.horizon or _FORCING_STEPS
-    if model.f.end is not None:
+    if model.f.end is None:
+        count = min(count, _MOST_FORCING_STEPS)
+    else:
         count = (
             model.f.end - model.n0 if model.horizon is None else min(count, model.f.end - model.n0)
         )

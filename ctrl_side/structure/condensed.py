@@ -1,7 +1,7 @@
 """The condensed form with its transformations, in the user's units."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from ..linalg.rank import Judge
 from .blocks import Blocks, Sizes, condense
 from .picture import draw_forms
 from .problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +41,7 @@ class CondensedForm:
     def __repr__(self) -> str:
         return f"<CondensedForm {self.sizes}>"
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
         """Draw the labelled blocks, and return the figure."""
         shape = (self.A.shape[1], self.D.shape[1])
         return draw_forms({"Condensed form": self.sizes}, *shape, None if ax is None else [ax])

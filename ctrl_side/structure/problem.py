@@ -4,14 +4,21 @@ from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-from ..data.equations import SparseEquations, longest_window
-from ..data.model import Model
-from ..errors import MissingStepsError, NotUniqueError, RankChangeError, counted, listing
+from ..equations.model import Model
+from ..equations.sources import SparseEquations, longest_window
+from ..errors import (
+    MissingStepsError,
+    NotUniqueError,
+    RankChangeError,
+    TooLargeError,
+    counted,
+    listing,
+)
 from ..linalg.limits import DENSE_LIMIT, SMALL, require_dense_size, require_memory
 from ..linalg.matrices import Array
 from ..linalg.rank import Judge
 from ..linalg.thresholds import CLOSE_CALL
-from .arrays import reduce_by_arrays
+from .arrays import level_bound, reduce_by_arrays
 from .plan import Plan
 from .ranked import ranked_plan
 from .steps import Reduced, reduce_by_steps
@@ -80,7 +87,10 @@ class Problem:
         source = self.model.source
 
         def compute() -> Window:
-            if not source.constant:
+            if source.constant and not self.model.is_sparse:
+                size = source.shape[0] * source.shape[1]
+                require_memory(_COPIES * 8.0 * size, "The dense analysis", "Pass sparse matrices.")
+            elif not source.constant:
                 steps = most if source.end is None else min(most, source.end - first)
                 require_memory(
                     _COPIES * 8.0 * steps * source.shape[0] * source.shape[1],
@@ -226,6 +236,7 @@ class Problem:
         model = self.model
         if model.source.constant:
             judge, window = Judge(model.tol), self.window()
+            self._require_level_in_reach(with_inputs)
             reduced = reduce_by_arrays(window.rows(with_inputs), judge, lambda _: 1)
             return Outcome(reduced, window, judge.margin)
         horizon = model.require_horizon("The analysis")
@@ -242,6 +253,17 @@ class Problem:
             if lacking <= 0 or steps < most:
                 return self._covering(Outcome(reduced, window, judge.margin))
             most += lacking
+
+    def _require_level_in_reach(self, with_inputs: bool) -> None:
+        """The passes of the other method are cheap, and show a search that is bound to fail."""
+        m, d, _ = self.model.shape
+        if (bound := level_bound(m, d, 1)) < 2 * d + 2:
+            outcome = self.cached(("steps", with_inputs), lambda: self._by_steps(with_inputs))
+            if (passes := outcome.reduced.passes or 0) > 2 * bound + 2:
+                raise TooLargeError(
+                    f"The constraints are hidden {passes} shifts deep, and at this size the arrays "
+                    f'stop at level {bound}. Use reduce("steps").'
+                )
 
     @staticmethod
     def _covering(outcome: Outcome) -> Outcome:

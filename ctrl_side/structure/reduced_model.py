@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..data.equations import Equations
-from ..data.model import Model
-from ..data.pencil import Pencil
-from ..data.signals import CarriedSignal
+from ..equations.model import Model
+from ..equations.pencil import Pencil
+from ..equations.signals import CarriedSignal
+from ..equations.sources import Equations
 from ..linalg import shadows
 from ..linalg.matrices import Array, held
 from ..linalg.rank import rounding_tol

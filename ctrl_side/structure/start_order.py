@@ -1,7 +1,7 @@
 """Which unknowns give way first when a start has to be chosen."""
 
-from ..data.equations import SparseEquations
-from ..data.model import Model
+from ..equations.model import Model
+from ..equations.sources import SparseEquations
 from ..linalg.matrices import Array, largest
 
 

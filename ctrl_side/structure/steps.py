@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import RankChangeError
+from ..errors import RankChangeError, TooLargeError
 from ..linalg.rank import Judge
 from .blocks import Blocks, Sizes, condense, rank_change
 from .rows import Rows, separate, stack
+
+_ALWAYS_TRIED = 12  # passes
+_WORK_LIMIT = 1.6e8  # entries of all passes, each of which carries one more shift of f
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ def reduce_by_steps(rows: Rows, first_step: int, judge: Judge) -> Reduced:
 
 def _passes(blocks: Blocks, first_step: int, judge: Judge, regrouped: bool) -> Reduced:
     """If `regrouped`, a pass lowers one block only, and as far as the known rows allow."""
-    original_sizes, passes = blocks.sizes(), 0
+    original_sizes, passes, work = blocks.sizes(), 0, 0
     while True:
         stage = f" after pass {passes} of the reduction" if passes else ""
         blocks.require_constant_sizes(first_step, stage)
@@ -61,7 +64,12 @@ def _passes(blocks: Blocks, first_step: int, judge: Judge, regrouped: bool) -> R
             )
         rest = stack(first, lowered, blocks.algebraic, blocks.driven_algebraic, blocks.empty)
         blocks = replace(condense(rest, judge), second=second.part(slice(rest.steps)))
-        passes += 1
+        passes, work = passes + 1, work + rest.data[:, :1].size
+        if passes > _ALWAYS_TRIED and work > _WORK_LIMIT:
+            raise TooLargeError(
+                f"Constraints are hidden more than {passes} shifts deep, which is the limit for "
+                f"{rest.layout.d} unknowns. Write a long lead as a shift of the input record."
+            )
 
 
 def lower_orders(blocks: Blocks, judge: Judge, one_block: bool = False) -> tuple[Rows, Rows, Rows]:

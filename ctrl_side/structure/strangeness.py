@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from ..data.equations import SparseEquations
+from ..equations.sources import SparseEquations
 from ..linalg.matrices import Matrix, largest, rescaled
 from ..linalg.sparse_lu import factorize
 from ..linalg.thresholds import CLOSE_CALL

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from ..data.equations import Equations, Scaling, SparseEquations
-from ..data.pencil import Pencil
+from ..equations.pencil import Pencil
+from ..equations.sources import Equations, Scaling, SparseEquations
 from ..linalg.matrices import Array, Matrix, assemble, held, rescaled, zeros
 from ..linalg.scaling import equilibrate_sparse
 from ..linalg.sparse_lu import factorize

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.equations import Equations, Scaling
-from ..data.uncertainty import Units, shadowed_columns, units_of
+from ..equations.sources import Equations, Scaling
+from ..equations.uncertainty import Units, shadowed_columns, units_of
 from ..linalg.matrices import Array
 from .frame import Framed, framed
 from .rows import Layout, Rows

@@ -8,6 +8,7 @@ from multiprocessing import get_context
 
 import psutil
 
+from ..support.meshes import long_chain, membrane
 from . import cases
 
 # The work, its case, and the largest ratio of our time to the other side's that meets the target.
@@ -18,26 +19,37 @@ TARGETS = [
     ("Time-varying arm, 20,000 steps", cases.varying_arm, 1 / 2),
     ("Arm from nothing, 1,000 steps", cases.arm_from_nothing, 2),
     ("Reduce and regularize, d = 500", cases.dense_reduction, 10),
-    ("Membrane, 300 × 300, 200 steps", cases.membrane, 1.5),
+    ("Membrane, near ties, 200 steps", partial(cases.stepping, partial(membrane, 300)), 1),
+    ("Membrane, far ties, 200 steps", partial(cases.stepping, partial(membrane, 300, True)), 1),
+    ("Solid, 200 steps", partial(cases.stepping, cases.block, 1e-5), 1),
+    ("Chain, 200 steps", partial(cases.stepping, partial(long_chain, 90_000)), 1),
+    ("Solid, `modes(12)`", partial(cases.lowest_modes, False), 1.5),
+    ("Solid, `poles(12)`", partial(cases.lowest_modes, True), 3),
+    ("Solid, 200 frequencies beside 2", cases.sweep, 10),
+    ("`lqr`, 100 masses", partial(cases.regulator, 100), 1 / 2),
+    ("`lqr`, 250 masses", partial(cases.regulator, 250), 1 / 2),
 ]
 GROWTH = [
     ("Constant, d = 5: 100,000 to 1,000,000 steps", lambda k: cases.constant(5, 100_000 * k)[0]),
     ("Time-varying arm: 20,000 to 200,000 steps", lambda k: cases.varying_arm(20_000 * k)[0]),
     ("Chain of 10,000: 200 to 2,000 steps", lambda k: cases.chain(10_000, 200 * k)),
     ("Chain, 200 steps: 10,000 to 100,000 masses", lambda k: cases.chain(10_000 * k, 200)),
+    ("`solve`, d = 5: 100,000 to 1,000,000 samples", lambda k: cases.two_way(100_000 * k)),
 ]
 SAME_ANSWER = 1e-8
+OTHER_SIDE_IS_ROUGH = {"`lqr`, 100 masses": 1e-5, "`lqr`, 250 masses": 1e-5}
 
 
 def best_times(*functions):
-    """The least time of each over alternating runs: at least three, and for three seconds."""
+    """The least time of each over alternating runs: for three seconds, and thrice if quick."""
     times, begin = [[] for _ in functions], time.perf_counter()
-    while len(times[0]) < 3 or time.perf_counter() - begin < 3:
+    while (spent := time.perf_counter() - begin) < 3 or (len(times[0]) < 3 and spent < 6):
+        results = []
         for function, own in zip(functions, times, strict=True):
             start = time.perf_counter()
-            function()
+            results.append(function())
             own.append(time.perf_counter() - start)
-    return [min(own) for own in times]
+    return [min(own) for own in times], results
 
 
 def traced_peak(function):
@@ -65,24 +77,28 @@ def in_words(ratio):
     return f"{1 / ratio:.1f} times faster" if ratio < 1 else f"{ratio:.2f} times its time"
 
 
+def chosen(rows):
+    """Arguments on the command line pick the rows that contain them."""
+    return [row for row in rows if any(word in row[0] for word in sys.argv[1:] or [""])]
+
+
 def main():
     print("| Work | Ours | Beside | Ratio | Target | Difference |\n|---|---|---|---|---|---|")
     agree = True
-    for work, case, target in TARGETS:
+    for work, case, target in chosen(TARGETS):
         ours, other, compare = case()
-        gap = compare(ours(), other())
-        agree &= gap <= SAME_ANSWER
-        mine, theirs = best_times(ours, other)
+        (mine, theirs), results = best_times(ours, other)
+        gap = compare(*results)
+        agree &= gap <= OTHER_SIDE_IS_ROUGH.get(work, SAME_ANSWER)
         verdict = in_words(target) + ("" if mine / theirs <= target else " (missed)")
         cells = (work, f"{mine * 1e3:.1f} ms", f"{theirs * 1e3:.1f} ms", in_words(mine / theirs))
         print("|", " | ".join((*cells, verdict, f"{gap:.0e}")), "|", flush=True)
-    print(
-        f"\nThe membrane's process peaks at {resident_peak(cases.run_membrane) / 2**30:.2f} GiB.\n"
-    )
+    if chosen([["Membrane"]]):
+        print(f"\nThe membrane peaks at {resident_peak(cases.run_membrane) / 2**30:.2f} GiB.\n")
     print("| Ten times the work | Time | Memory |\n|---|---|---|")
-    for work, case in GROWTH:
+    for work, case in chosen(GROWTH):
         small, large = case(1), case(10)
-        short, long = best_times(small, large)
+        (short, long), _ = best_times(small, large)
         memory = traced_peak(large) / traced_peak(small)
         print(f"| {work} | × {long / short:.1f} | × {memory:.1f} |", flush=True)
     return 0 if agree else "The two sides disagree: see the last column."

@@ -186,3 +186,10 @@ def chain(masses, steps):
         return system.simulate(steps, 1).residual
 
     return run
+
+
+def two_way(samples):
+    """Half of the modes grow, and x is known at both ends."""
+    coupling = 2.05 * np.eye(5) + 0.05 * meshes.line(5).toarray()
+    system, u = cs.DescriptorSystem2(np.eye(5), -coupling, np.eye(5), np.ones(5)), np.ones(samples)
+    return lambda: system.solve(samples, u, known={0: 1, -1: 2}).residual

@@ -1,5 +1,7 @@
 """Estimators and output feedback, against python-control on models that are reduced by hand."""
 
+import warnings
+
 import control as ct
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from scipy.linalg import solve_discrete_are
 import ctrl_side as cs
 from tests.support.checks import assert_same_roots
 from tests.support.mechanisms import mechanism
+from tests.support.structures import beam
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_side.MarginWarning")
 
@@ -163,3 +166,24 @@ def test_bad_input():
         with pytest.raises(cs.DescriptorError, match=message):
             call()
     assert speed.sample(0.1, "central").lqg(1, estimator="delayed", **noise).closed_loop.is_stable()
+
+
+@pytest.mark.parametrize("method", ["zoh", "trapezoidal"])
+def test_filter_learns_what_a_velocity_constraint_conserves(method):
+    gears = cs.MechanicalModel(PAIR[0], PAIR[0], np.eye(2), [0, 1], Hv=[1, -1], Cp=np.eye(2))
+    plant = gears.sample(0.05, method)
+    run = plant.simulate(1500, 1, position=[0, 0.2])
+    estimate = ct.forced_response(plant.kalman(1, 1e-3), U=np.vstack([run.y, run.u])).y
+    assert np.allclose(estimate[:, -1], run.x[:, -1], atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["zoh", "trapezoidal"])
+@pytest.mark.parametrize("elements", [10, 20])
+def test_stiff_beam_whose_high_modes_die_within_a_step(elements, method):
+    M, K = beam(elements, ("free", "free"), 175, 0.8)
+    tip, clamp = np.eye(len(M))[-2], np.eye(2, len(M))
+    plant = cs.MechanicalModel(M, 0.4 * M + 3e-5 * K, K, tip, clamp, Cp=tip).sample(0.01, method)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.AccuracyWarning)
+        controller = plant.lqg(Qy=1e6, QN=1, RN=1e-8, track=0)
+    assert plant.simulate(1500, 0.01, feedback=controller).y[0, -1] == pytest.approx(0.01, rel=1e-4)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg.matrices import Array
-from .equations import Equations, Source
 from .model import Model
 from .signals import Signal
+from .sources import Equations, Source
 
 
 @dataclass(frozen=True)

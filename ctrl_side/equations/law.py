@@ -45,10 +45,6 @@ class Law(NamedTuple):
         """Of the plant."""
         return self.pull_back.shape[1]
 
-    @property
-    def references(self) -> int:
-        return self.set_points or self.inputs
-
     def with_limits(self) -> Linear:
         """From w, with the pull-back built in."""
         delta, B, C, D = self.linear

@@ -36,3 +36,11 @@ def beside(left: Matrix, right: Matrix) -> Matrix:
 
 def plus_product(matrix: Matrix, left: Matrix, right: Matrix) -> Matrix:
     return matrix + left @ right
+
+
+def columns_of(chosen: list[int], matrix: Matrix) -> Matrix:
+    return matrix[:, chosen] if matrix.ndim == 2 else matrix[..., chosen]
+
+
+def rows_of(chosen: list[int], matrix: Matrix) -> Matrix:
+    return matrix[chosen] if matrix.ndim == 2 else matrix[:, chosen]

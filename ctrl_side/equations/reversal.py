@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 from ..linalg.matrices import Array
 from .coefficients import Coefficient, Sampler
-from .equations import Equations, Source
 from .input_copy import with_input_copy
 from .model import Model, Readout, constant_source
 from .signals import ReversedSignal
+from .sources import Equations, Source
 
 
 def reversed_model(model: Model) -> Model:

@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import DescriptorError, listing
+from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, Matrix, dense
 
 Shape = tuple[int | None, int | None]
@@ -24,6 +25,8 @@ def as_numbers(value: Any, name: str, allow_nan: bool = False) -> Matrix:
             bad = np.flatnonzero(~np.isfinite(entries.data))[0]
             raise _not_finite(name, entries.data[bad], (entries.row[bad], entries.col[bad]))
         return result
+    if isinstance(value, np.ndarray):
+        require_memory(24.0 * value.size, f"{name} of shape {value.shape}", "Pass a sparse matrix.")
     if np.ma.is_masked(value):
         raise DescriptorError(f"{name} has masked entries; expected a number in every place.")
     try:
@@ -116,7 +119,12 @@ def as_positive(value: Any, name: str, expected: str = "a positive number") -> f
         or not 0 < float(value) < np.inf
     ):
         raise DescriptorError(f"{name} must be {expected}; got {value!r}.")
-    return float(value)
+    return plain_float(value)
+
+
+def plain_float(value: SupportsFloat) -> float:
+    """A float32 is read as the decimal that it prints as, so that it matches a float64 partner."""
+    return float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
 
 
 def as_choice(value: Any, name: str, choices: Collection[str]) -> str:

@@ -7,10 +7,10 @@ import numpy as np
 from ..linalg.matrices import Matrix, assemble, identity, zeros
 from .coefficients import Coefficient
 from .derived import beside, combined
-from .equations import Equations, Source
 from .model import Model, Readout, constant_source
 from .pencil import Pencil
 from .signals import stacked
+from .sources import Equations, Source
 
 
 def with_input_copy(model: Model) -> Model:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..arguments.values import as_matrix
 from ..errors import DescriptorError, MissingStepsError
 from ..linalg.limits import require_dense_size, require_memory
 from ..linalg.matrices import Array, Matrix, dense, held, largest
-from .arguments import Shape, as_matrix, as_numbers, shaped
-from .equations import Equations, Source, SparseEquations, stack_slice
 from .pencil import Pencil
+from .sources import Equations, Source, SparseEquations, stack_slice
 
 
 @dataclass(frozen=True)
@@ -48,28 +48,6 @@ class Coefficient:
     value: Matrix | Sampler  # a matrix, a stack from step `start`, or a function
     shape: tuple[int, int]
     start: int = 0
-
-    @classmethod
-    def parse(
-        cls, value: Any, name: str, shape: Shape, start: int, dt: float | None = None
-    ) -> "Coefficient":
-        def check(item: Any, where: str) -> Array:
-            return np.array([*as_matrix(item, where, shape).shape, sparse.issparse(item)])
-
-        if callable(value):
-            sampler = Sampler(name, value, dt)
-            rows, columns, is_sparse = sampler.sample(start, 1, check)[0]
-            if is_sparse:
-                _require_small(name, int(min(rows, columns)))
-            return cls(name, sampler, (int(rows), int(columns)), start)
-        array = as_numbers(value, name)
-        if array.ndim != 3:
-            array = shaped(array, name, shape)
-        elif len(array) == 0:
-            raise DescriptorError(f"{name} is an empty stack; expected at least one step.")
-        else:
-            shaped(array[0], f"{name} is a stack with time first, and each of its matrices", shape)
-        return cls(name, array, array.shape[-2:], start)
 
     @classmethod
     def of(cls, name: str, array: Matrix, start: int = 0) -> "Coefficient":
@@ -111,7 +89,7 @@ class Coefficient:
     def window(self, first: int, count: int) -> Array:
         """A dense stack, of length one if constant."""
         if self.is_sparse:
-            _require_small(self.name, min(self.shape))
+            require_small(self.name, min(self.shape))
         require_memory(
             16 * (1 if self.constant else count) * self.shape[0] * self.shape[1],
             f"{self.name} as a dense stack",
@@ -123,7 +101,7 @@ class Coefficient:
             return dense(self.value)[None]
         return self.value[stack_slice(self.name, self.start, len(self.value), first, count)]
 
-    def _check(self, item: Any, where: str) -> Array:
+    def _check(self, item: object, where: str) -> Array:
         return dense(as_matrix(item, where, self.shape))
 
 
@@ -131,7 +109,7 @@ Gains = tuple[Coefficient, Coefficient]
 """F1 and F0."""
 
 
-def _require_small(name: str, size: int) -> None:
+def require_small(name: str, size: int) -> None:
     require_dense_size(
         size,
         f"Using {name} in this call, or in a time-varying system,",
@@ -173,34 +151,6 @@ class GivenSource:
     def window(self, first: int, count: int) -> Equations:
         A, B, C, D = windows(self.coefficients, first, count)
         return Equations.broadcast(Pencil.plain(A, B, C), D, False, first)
-
-
-def parse_alike(
-    values: dict[str, Any], start: int, dt: float | None = None
-) -> tuple[Coefficient, ...]:
-    """Coefficients of one shape. A scalar zero takes the shape and sparsity of the others."""
-    like = next((value for value in values.values() if sparse.issparse(value)), None)
-    if like is not None:
-        zero = sparse.csr_array(like.shape)
-        values = {name: zero if np.isscalar(v) and v == 0 else v for name, v in values.items()}
-    parsed: dict[str, Coefficient] = {}
-    shape: Shape = (None, None)
-    for name in sorted(values, key=lambda name: np.isscalar(values[name])):
-        parsed[name] = Coefficient.parse(values[name], name, shape, start, dt)
-        shape = parsed[name].shape
-    if 0 in shape:
-        raise DescriptorError(
-            f"{', '.join(values)} have shape {shape}; expected at least one row and one column."
-        )
-    return tuple(parsed[name] for name in values)
-
-
-def source_of(A: Any, B: Any, C: Any, D: Any, start: int) -> Source:
-    """The plainest source that holds the user's coefficients."""
-    leading = parse_alike({"A": A, "B": B, "C": C}, start)
-    rows = leading[0].shape[0]
-    inputs = Coefficient.parse(np.zeros((rows, 0)) if D is None else D, "D", (rows, None), start)
-    return source_from((*leading, inputs))
 
 
 def source_from(coefficients: tuple[Coefficient, ...]) -> Source:

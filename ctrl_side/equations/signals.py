@@ -1,17 +1,17 @@
 """Forcing terms: arrays with time last, functions, and those derived from other forcing."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ..arguments.values import as_numbers
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, Matrix, apply, dense
 from ..linalg.rank import cancelled
 from ..linalg.thresholds import CANCELLED
-from .arguments import as_columns, as_numbers
 from .coefficients import Sampler, earliest_end
-from .equations import stack_slice
+from .sources import stack_slice
 
 
 class Signal(Protocol):
@@ -50,30 +50,13 @@ class GivenSignal:
             return np.broadcast_to(self.value, (self.size, count))
         return self.value[:, stack_slice(self.name, self.start, self.value.shape[1], first, count)]
 
-    def _check(self, item: Any, where: str) -> Array:
+    def _check(self, item: object, where: str) -> Array:
         vector = dense(as_numbers(item, where))
         if vector.size != self.size or vector.size not in (1, *vector.shape):
             raise DescriptorError(
                 f"{where} has shape {vector.shape}; expected {self.size} entries."
             )
         return vector.reshape(self.size)
-
-
-def parse_signal(
-    value: Any, name: str, size: int, start: int, dt: float | None = None
-) -> GivenSignal | None:
-    """The user's forcing, or None if it is zero for all time."""
-    if value is None:
-        return None
-    if callable(value):
-        signal = GivenSignal(name, Sampler(name, value, dt), size, start)
-        signal.window(start, 1)
-        return signal
-    array = as_numbers(value, name)
-    columns = as_columns(array[None] if size == 1 and array.ndim == 1 else array, name, size)
-    if columns.shape[1] == 1 and not columns.any():
-        return None
-    return GivenSignal(name, columns, size, start)
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,16 @@
 """Everything that defines a system, as frozen data."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-import numpy as np
 from scipy import sparse
 
 from ..errors import DescriptorError, TimeVaryingError
 from ..linalg.matrices import Array, Matrix, dense, identity, zeros
 from .coefficients import Coefficient, Gains
-from .equations import Equations, Source, SparseEquations
 from .pencil import Pencil
 from .signals import Signal
+from .sources import Equations, Source, SparseEquations
 
 if TYPE_CHECKING:
     from ..simulation.forcing import Forcing
@@ -46,33 +45,6 @@ class Readout:
     Cv: Coefficient | None = None
     Du: Coefficient | None = None
     steady: Coefficient | None = None  # Cp + Cv, where it is known better than that sum
-
-    @classmethod
-    def parse(
-        cls,
-        Cp: Any,
-        Cv: Any,
-        Du: Any,
-        d: int,
-        p: int,
-        start: int,
-        names: tuple[str, ...] = ("Cp", "Cv", "Du"),
-    ) -> "Readout":
-        size = d if Cp is None and Cv is None else None
-        given = {"Cp": (Cp, d), "Cv": (Cv, d), "Du": (Du, p)}
-        parsed: dict[str, Coefficient] = {}
-        for name in sorted(given, key=lambda name: np.isscalar(given[name][0])):
-            value, width = given[name]
-            if value is not None:
-                shown = names[list(given).index(name)]
-                parsed[name] = Coefficient.parse(value, shown, (size, width), start)
-                size = parsed[name].shape[0]
-        if not size:
-            raise DescriptorError(f"{names[0]} has no rows; expected at least one output.")
-        if Cp is None and Cv is not None:
-            parsed["Cp"] = Coefficient.of("Cp", zeros(size, d, parsed["Cv"].is_sparse))
-        used = {name: c for name, c in parsed.items() if name == "Cp" or not c.is_zero}
-        return cls(size, **used)
 
     @property
     def constant(self) -> bool:

@@ -1,0 +1,107 @@
+"""Coefficients, outputs and forcing, as constants, stacks or functions."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..equations.coefficients import Coefficient, Sampler, require_small, source_from
+from ..equations.model import Readout
+from ..equations.signals import GivenSignal
+from ..equations.sources import Source
+from ..errors import DescriptorError
+from ..linalg.matrices import Array, zeros
+from .values import Shape, as_columns, as_matrix, as_numbers, shaped
+
+
+def parse_coefficient(
+    value: object, name: str, shape: Shape, start: int, dt: float | None = None
+) -> Coefficient:
+    def check(item: object, where: str) -> Array:
+        return np.array([*as_matrix(item, where, shape).shape, sparse.issparse(item)])
+
+    if callable(value):
+        sampler = Sampler(name, value, dt)
+        rows, columns, is_sparse = sampler.sample(start, 1, check)[0]
+        if is_sparse:
+            require_small(name, int(min(rows, columns)))
+        return Coefficient(name, sampler, (int(rows), int(columns)), start)
+    array = as_numbers(value, name)
+    if array.ndim != 3:
+        array = shaped(array, name, shape)
+    elif len(array) == 0:
+        raise DescriptorError(f"{name} is an empty stack; expected at least one step.")
+    else:
+        shaped(array[0], f"{name} is a stack with time first, and each of its matrices", shape)
+    return Coefficient(name, array, array.shape[-2:], start)
+
+
+def parse_alike(
+    values: dict[str, Any], start: int, dt: float | None = None
+) -> tuple[Coefficient, ...]:
+    """Coefficients of one shape. A scalar zero takes the shape and sparsity of the others."""
+    like = next((value for value in values.values() if sparse.issparse(value)), None)
+    if like is not None:
+        zero = sparse.csr_array(like.shape)
+        values = {name: zero if np.isscalar(v) and v == 0 else v for name, v in values.items()}
+    parsed: dict[str, Coefficient] = {}
+    shape: Shape = (None, None)
+    for name in sorted(values, key=lambda name: np.isscalar(values[name])):
+        parsed[name] = parse_coefficient(values[name], name, shape, start, dt)
+        shape = parsed[name].shape
+    if 0 in shape:
+        raise DescriptorError(
+            f"{', '.join(values)} have shape {shape}; expected at least one row and one column."
+        )
+    return tuple(parsed[name] for name in values)
+
+
+def source_of(A: object, B: object, C: object, D: object, start: int) -> Source:
+    """The plainest source that holds the user's coefficients."""
+    leading = parse_alike({"A": A, "B": B, "C": C}, start)
+    rows = leading[0].shape[0]
+    inputs = parse_coefficient(np.zeros((rows, 0)) if D is None else D, "D", (rows, None), start)
+    return source_from((*leading, inputs))
+
+
+def parse_readout(
+    Cp: object,
+    Cv: object,
+    Du: object,
+    d: int,
+    p: int,
+    start: int,
+    names: tuple[str, ...] = ("Cp", "Cv", "Du"),
+) -> Readout:
+    size = d if Cp is None and Cv is None else None
+    given = {"Cp": (Cp, d), "Cv": (Cv, d), "Du": (Du, p)}
+    parsed: dict[str, Coefficient] = {}
+    for name in sorted(given, key=lambda name: np.isscalar(given[name][0])):
+        value, width = given[name]
+        if value is not None:
+            shown = names[list(given).index(name)]
+            parsed[name] = parse_coefficient(value, shown, (size, width), start)
+            size = parsed[name].shape[0]
+    if not size:
+        raise DescriptorError(f"{names[0]} has no rows; expected at least one output.")
+    if Cp is None and Cv is not None:
+        parsed["Cp"] = Coefficient.of("Cp", zeros(size, d, parsed["Cv"].is_sparse))
+    used = {name: c for name, c in parsed.items() if name == "Cp" or not c.is_zero}
+    return Readout(size, **used)
+
+
+def parse_signal(
+    value: object, name: str, size: int, start: int, dt: float | None = None
+) -> GivenSignal | None:
+    """The user's forcing, or None if it is zero for all time."""
+    if value is None:
+        return None
+    if callable(value):
+        signal = GivenSignal(name, Sampler(name, value, dt), size, start)
+        signal.window(start, 1)
+        return signal
+    array = as_numbers(value, name)
+    columns = as_columns(array[None] if size == 1 and array.ndim == 1 else array, name, size)
+    if columns.shape[1] == 1 and not columns.any():
+        return None
+    return GivenSignal(name, columns, size, start)

@@ -1,1 +1,0 @@
-"""Coefficients and signals as plain data, and where their values come from."""

@@ -1,0 +1,1 @@
+"""Systems as frozen data: coefficients, signals, and models derived from them."""

@@ -1,0 +1,182 @@
+"""What a python-control user expects to work, and the limits."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import pandas as pd
+import pytest
+
+import ctrl_side as cs
+from ctrl_side.linalg import limits
+
+PAIR = np.diag([1, 2]), np.diag([0.3, 0]), np.diag([4, 0]), np.eye(2), [1, -1]
+LAG, Z = ct.tf(1, [1, -0.5], 0.1), 0.4 + 1.1j
+
+
+def spring(**options):
+    return cs.from_dae(1, 0.2, 4, 1, Cp=1, dt=0.1, **options)
+
+
+def test_every_trace_of_a_single_channel_is_returned():
+    run = spring().simulate(5, position=[[1, 2, 3]])
+    assert np.allclose(run.outputs, spring().simulate(5, position=1).outputs * [[[1], [2], [3]]])
+
+
+@pytest.mark.parametrize("method", ["central", "zoh", "trapezoidal"])
+@pytest.mark.parametrize("force", [2, lambda t: 2 + t])
+def test_linearization_and_operating_point_under_a_force(force, method):
+    system = spring(force=force, method=method).to_nlsys()
+    assert ct.linearize(system, 0, 0)(Z) == pytest.approx(spring(method=method)(Z), rel=1e-6)
+    if force == 2:
+        assert ct.find_operating_point(system, 0, 1).outputs == pytest.approx([0.75])
+
+
+def test_forced_response_from_a_start_that_feels_the_input():
+    tank = cs.from_first_order([[1, 0], [0, 0]], [[0.5, 1], [0, -1]], [[0], [1]])
+    u = np.array([2.0, 1, 0, 3])
+    assert np.allclose(
+        tank.forced_response(np.arange(4), u, [1, 2]).y, tank.simulate(4, u, [1, 2]).y
+    )
+
+
+def test_a_step_is_one_sample_ahead_of_a_unit_input_and_says_so():
+    step = spring().step_response(np.arange(9) * 0.1).outputs
+    assert np.allclose(step[:-1], spring().simulate(9, 1).outputs[1:])
+    assert "one sample later" in spring().step_response.__doc__
+
+
+def test_nyquist_response_is_loud():
+    for system in (spring(), spring().continuous):
+        with pytest.warns(cs.AccuracyWarning, match="to_ss"):
+            ct.nyquist_response(system)
+
+
+def test_labels_survive():
+    plant = spring(states="angle", inputs="v", outputs="v")
+    assert "second.angle" in (plant * LAG).state_labels
+    (plant**1).set_inputs(["other"])
+    assert plant.input_labels == ["v"]
+    assert {"v", "v (input)"} <= set(plant.simulate(3, 1).to_pandas())
+
+
+@pytest.mark.parametrize("method", ["zoh", "trapezoidal", "central", None])
+def test_indexing(method):
+    whole = cs.MechanicalModel(*PAIR, inputs=["a", "b"])
+    whole = whole.sample(0.1, method) if method else whole
+    for system in (whole, whole * 1) if method else [whole]:
+        assert system[2, 1](Z) == pytest.approx(whole(Z)[2, 1])
+        assert np.allclose(system[[2, 0], :](Z), whole(Z)[[2, 0]])
+    assert whole["lambda[0]", "b"].input_labels == ["b"]
+    assert whole["q", 0].noutputs == 2
+    assert ct.frequency_response(whole, [1, 2, 3]).complex.shape == (3, 2, 3)
+    with pytest.raises(cs.DescriptorError, match="names 3"):
+        whole[3, 0]
+
+
+def test_indexing_a_time_varying_system():
+    system = cs.DescriptorSystem2(np.eye(2), 0, lambda n: np.eye(2) / (2 + n), [[1, 2], [3, 4]])
+    assert np.allclose(system[1, 1].simulate(6, 1).y, system.simulate(6, [0, 1]).y[1])
+
+
+def test_append_division_and_single_channels_with_many():
+    one, many = spring(), cs.from_mechanical(*PAIR, dt=0.1)
+    assert np.allclose(ct.append(one, LAG, 3)(Z), np.diag([one(Z), LAG(Z), 3]))
+    assert np.allclose(one.continuous.append(one.continuous)(Z), one.continuous(Z) * np.eye(2))
+    assert (LAG / one)(Z) == pytest.approx(LAG(Z) / one(Z))
+    assert (LAG / LAG)(Z) == pytest.approx(1)
+    for single, several in ((one, many), (LAG, many), (one, many.to_ss())):
+        for product in (single * several, several * single):
+            assert np.allclose(product(Z), single(Z) * many(Z))
+    assert (one**20)(Z) == pytest.approx(one(Z) ** 20, rel=1e-9, abs=0)
+
+
+def test_inputs_as_a_function_and_as_a_data_frame():
+    plant, t = cs.from_mechanical(*PAIR, dt=0.1, inputs=["a", "b"]), np.arange(9) * 0.1
+    expected = plant.simulate(t, [np.sin(t), t]).y
+    assert np.allclose(plant.simulate(t, lambda t: [np.sin(t), t]).y, expected)
+    assert np.allclose(
+        plant.simulate(t, pd.DataFrame({"b": t, "t": t, "a": np.sin(t)})).y, expected
+    )
+    assert np.allclose(cs.models.non_causal().simulate(3, lambda n: n).x[1], [-3, -4, -5])
+    with pytest.raises(cs.DescriptorError, match="no column a"):
+        plant.simulate(t, pd.DataFrame({"b": t}))
+
+
+@pytest.mark.parametrize("plot", ["bode_plot", "nichols_plot", "nyquist_plot"])
+def test_format_strings(plot):
+    for system in (spring(), spring().continuous):
+        line = np.ravel(getattr(system, plot)("r--").lines)[0][0]
+        assert (line.get_color(), line.get_linestyle()) == ("r", "--")
+
+
+def test_float32_dt_and_prefixes():
+    assert (cs.from_dae(1, 0, 1, 1, dt=np.float32(0.1)) * LAG).dt == 0.1
+    prefixes = {"input_prefix": "f", "output_prefix": "z", "state_prefix": "s"}
+    for system in (
+        cs.DescriptorSystem2(1, 0, 1, 1, **prefixes),
+        cs.from_first_order(1, 1, 1, **prefixes),
+        cs.from_polynomial([1, 1], [1], **prefixes),
+        spring(**prefixes),
+        spring().feedback(1, **prefixes),
+        spring().to_ss(**prefixes),
+    ):
+        labels = system.input_labels + system.output_labels + system.state_labels[:1]
+        assert labels == ["f[0]", "z[0]", "s[0]"]
+
+
+@pytest.mark.parametrize("force", [None, 2])
+def test_nlsys_pickles(force):
+    system, t = spring(force=force).to_nlsys(), np.arange(5) * 0.1
+    runs = [
+        ct.input_output_response(X, t, 1).y for X in (system, pickle.loads(pickle.dumps(system)))
+    ]
+    assert np.array_equal(*runs)
+
+
+def test_plot_of_fifteen_unknowns_has_room_for_each():
+    figure = cs.models.mass_spring_chain(14).simulate(20, 1).plot("k").figure
+    figure.canvas.draw()
+    assert len(figure.axes) >= 15
+    assert min(ax.get_window_extent().height for ax in figure.axes) > 0.6 * figure.dpi
+
+
+def test_start_error_gives_the_value_that_fits():
+    plant = cs.from_mechanical(*PAIR, dt=0.1)
+    with pytest.raises(cs.InconsistentStartError, match=r"q\[1] = 0.1 \(it is off by 0.2\)"):
+        plant.simulate(5, position=[0.1, 0.3])
+    with pytest.raises(cs.InconsistentStartError, match=r"q\[1] in x1 = 1 \(it is off by 4\)"):
+        plant.simulate(5, x0=0, x1=[1, 5, np.nan])
+
+
+def test_quiet_import_from_a_checkout():
+    script = """
+import importlib.metadata as metadata, sys, control
+def missing(name, original=metadata.version):
+    return original("no such package" if name == "ctrl_side" else name)
+metadata.version = missing
+import ctrl_side
+assert ctrl_side.__version__ == "0+unknown" and "tqdm.autonotebook" not in sys.modules
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True
+    )
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_memory_guard_sees_a_container(tmp_path, monkeypatch):
+    for name, text in {"max": "900", "current": "500", "stat": "anon 1\ninactive_file 50"}.items():
+        (tmp_path / f"memory.{name}").write_text(text)
+    files = [(tmp_path, "memory.max", "memory.current", "inactive_file")]
+    monkeypatch.setattr(limits, "_CONTAINER_FILES", files)
+    assert limits.available_memory() == 450
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+@pytest.mark.parametrize("case", ["huge_coefficient", "billion_steps", "high_power"])
+def test_refused_by_name_within_a_small_address_space(case):
+    command = [sys.executable, "-m", "tests.benchmarks.limits", case]
+    assert b"TooLargeError" in subprocess.check_output(command, cwd=Path(__file__).parents[1])
