@@ -75,7 +75,7 @@ class MarginWarning(DescriptorWarning):
 
 
 class StepSizeWarning(DescriptorWarning):
-    """The time step is too large for the scheme, or too small for floating point."""
+    """The time step is too large for the scheme, or the scheme misleads a design."""
 
 
 class OverflowWarning(DescriptorWarning, RuntimeWarning):

@@ -1,6 +1,7 @@
 """The table in docs/python-control.md says what python-control really does."""
 
 import re
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import ctrl_side as cs
 
 PAGE = (Path(__file__).parents[1] / "docs" / "python-control.md").read_text(encoding="utf-8")
 ROWS = re.findall(
-    r"^\| (the system|`to_ss\(\)`|`to_nlsys\(\)`) \| (`\w+`,.*) \|$", PAGE, re.MULTILINE
+    r"^\| (the system|`to_ss\(\)`|`to_tf\(\)`|`to_nlsys\(\)`) \| (`\w+`,.*) \|$", PAGE, re.MULTILINE
 )
 TABLE = [(name, form) for form, names in ROWS for name in re.findall(r"`(\w+)`", names)]
 
@@ -29,6 +30,14 @@ ARGUMENTS = {
     "initial_response": (TIME, 0),
     "dlqr": (np.eye(2), 1),
     "balred": (1,),
+    "balanced_reduction": (1,),
+    "lqr": (np.eye(2), 1),
+    "freqresp": ([1, 2, 3],),
+    "disk_margins": (np.arange(1.0, 9),),
+    "similarity_transform": (2 * np.eye(2),),
+    "find_operating_point": (0, 0),
+    **dict.fromkeys(["dlqe", "lqe", "create_estimator_iosystem"], (1, 1)),
+    **dict.fromkeys(["common_timebase", "augw", "gangof4_response", "gangof4_plot"], (PARTNER,)),
     "gram": ("c",),
     "linearize": (0, 0),
 }
@@ -41,15 +50,19 @@ def call(name, system):
 
 
 def test_the_table_was_found():
-    assert len(ROWS) == 3
+    assert len(ROWS) == 4
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+@pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::RuntimeWarning", "ignore::FutureWarning"
+)
 @pytest.mark.parametrize(("name", "form"), TABLE)
 def test_row(name, form):
     system = cs.from_dae(1, 0.3, 2, 1, dt=0.1, Cp=1)
     if form != "the system":
-        with pytest.raises((TypeError, AttributeError, ValueError)):
+        refusals = (TypeError, AttributeError, ValueError, NotImplementedError, cs.AccuracyWarning)
+        with warnings.catch_warnings(), pytest.raises(refusals):  # noqa: PT012
+            warnings.simplefilter("error", cs.AccuracyWarning)
             call(name, system)
         system = getattr(system, form.strip("`()"))()
     assert call(name, system) is not None

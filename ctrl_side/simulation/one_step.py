@@ -2,7 +2,8 @@
 
 The state at step n is the pair (y(n), y(n+1)) of the recurrence as it would be if u(n) and all
 later inputs were zero. It is counted from the default start, so zero is a valid state. With
-constant coefficients and f, the first steps are like any other, since python-control linearizes there.
+constant coefficients and f, the first steps are like any other, since python-control linearizes
+there.
 """
 
 from dataclasses import replace
