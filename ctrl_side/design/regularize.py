@@ -16,7 +16,8 @@ def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> t
     if blocks.driven_first.height + blocks.driven_algebraic.height == 0:
         return np.zeros((1, p, d)), np.zeros((1, p, d))
     if constant:
-        F1, F0 = _repair(blocks, blocks.upper()["A"][0], 0, 0, np.zeros((2, p, d)), method, tol)
+        upper = np.vstack([blocks.second["A"][0], blocks.lower()["A"][0]])
+        F1, F0 = _repair(blocks, upper, 0, 0, np.zeros((2, p, d)), method, tol)
         F1, F0 = F1[None], F0[None]
     else:
         F1, F0 = _over_time(blocks, steps, method, tol)

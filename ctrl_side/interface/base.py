@@ -144,9 +144,9 @@ def checked_labels(value: object, name: str, count: int) -> int | list[str]:
     if value is None or (isinstance(value, numbers.Integral) and value == count):
         return count
     labels = [value] if isinstance(value, str) or not np.iterable(value) else [*value]
-    if len(labels) != count or not all(isinstance(label, str) for label in labels):
+    if len(labels) != count or not all(issubclass(kind, str) for kind in set(map(type, labels))):
         raise DescriptorError(f"{name} must be {counted(count, 'label')}; got {listing(labels)}.")
     if len(set(labels)) < count:
         repeated = [label for label, times in Counter(labels).items() if times > 1]
         raise DescriptorError(f"{name} repeats {listing(repeated)}; expected distinct labels.")
-    return [str(label) for label in labels]
+    return list(map(str, labels))

@@ -1,28 +1,21 @@
-"""Methods that solve the equations in time."""
+"""Runs from a start, with or without a loop."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeAlias
 
 import control
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments.kinds import CoefficientLike, SignalLike
-from ..arguments.values import as_numbers
 from ..design.closed_loop import closed_model
 from ..design.windup import law_of
 from ..equations.coefficients import Gains
 from ..equations.law import Law
 from ..errors import DescriptorError, MissingStepsError, NotCausalError, NotUniqueError, counted
-from ..linalg.matrices import Array, dense, held
+from ..linalg.matrices import Array, held
 from ..lti.foreign import foreign_linear
-from ..mechanics.review import own_unknowns
 from ..simulation.boundary import (
     for_all_traces,
-    parse_known,
-    solve_known,
-    solve_periodic,
     start_from_history,
 )
 from ..simulation.bounded import run_bounded
@@ -32,7 +25,6 @@ from ..simulation.request import Request, parse_record, parse_request, time_grid
 from ..simulation.response import Response, as_response
 from ..simulation.run import run
 from ..simulation.saturation import Limits, parse_limits
-from ..simulation.two_way import Known
 from ..structure.problem import Problem
 from .controller import SET_POINT, Controller
 from .converting import Converting
@@ -40,6 +32,7 @@ from .designing import Designing
 from .feedback import Feedback
 from .guard import with_guarded_methods
 from .shared import require_partner
+from .solving import Solving
 
 FeedbackLike: TypeAlias = (
     Feedback | Controller | control.LTI | tuple[CoefficientLike, CoefficientLike]
@@ -47,7 +40,7 @@ FeedbackLike: TypeAlias = (
 
 
 @with_guarded_methods
-class Simulating(Designing):
+class Simulating(Designing, Solving):
     def simulate(
         self,
         timepts: int | ArrayLike,
@@ -145,71 +138,6 @@ class Simulating(Designing):
         if bounds is not None:
             request = replace(request, inputs=bounds.clip(request.inputs))
         return as_response(run(self._problem, request, closed, gains), request, self)
-
-    def solve(
-        self,
-        timepts: int | ArrayLike,
-        inputs: SignalLike = 0,
-        *,
-        known: Mapping[int, ArrayLike] | None = None,
-        periodic: bool = False,
-    ) -> Response:
-        """The solution that has known values at any samples, or that is periodic.
-
-        Modes may grow and decay together. Time and memory are linear in the number of samples.
-
-        Parameters
-        ----------
-        timepts, inputs
-            As in `simulate`.
-        known : dict, optional
-            From sample numbers, negative from the end, to x there. NaN entries are free. It takes
-            `analyze().degrees_of_freedom` independent values, and any further ones must agree.
-        periodic : bool
-            The record is one period of x, u, f and the coefficients.
-
-        Raises
-        ------
-        NotUniqueError
-            If conditions are missing. It says how many.
-        NoSolutionError
-            If they contradict each other or a constraint, or if the period resonates.
-
-        Examples
-        --------
-        >>> from ctrl_side import DescriptorSystem2
-        >>> straight = DescriptorSystem2(1, -2, 1)
-        >>> straight.solve(4, known={0: 1, -1: 7}).states[0].round(9).tolist()
-        [1.0, 3.0, 5.0, 7.0]
-        """
-        model = self._model
-        values = parse_known(known, model, len(time_grid(timepts, model)[0]), own_unknowns(model))
-        traces = max((X.shape[1] for X in values.values()), default=1)
-        request = parse_request(model, timepts, inputs, {}, False, self.input_labels, traces)
-        solver = solve_periodic if periodic else solve_known
-        found = solver(self._problem, request, for_all_traces(values, request.traces))
-        return as_response(found, request, self)
-
-    def _history(self, history: ArrayLike | None, start: dict[str, ArrayLike | None]) -> Known:
-        """x0 and x1 move out of `start` if they are on the x of `from_polynomial`."""
-        model, own = self._model, own_unknowns(self._model)
-        if history is None:
-            given = {k: x for k in range(2) if (x := start[f"x{k}"]) is not None}
-            if model.written is None or any(
-                np.shape(x)[:1] not in ((), (own,)) for x in given.values()
-            ):
-                return {}
-            start["x0"] = start["x1"] = None
-            return parse_known(given, model, 2, own)
-        if any(value is not None for value in start.values()):
-            raise DescriptorError("Give history, or x0 and x1, or position and velocity: only one.")
-        values = dense(as_numbers(history, "history", allow_nan=True))
-        values = np.atleast_2d(values) if own == 1 or values.ndim > 1 else values.reshape(-1, 1)
-        if len(values) not in (own, self.nstates) or values.ndim > 3 or not values.size:
-            raise DescriptorError(f"history has shape {values.shape}; expected ({own}, samples).")
-        return parse_known(
-            dict(enumerate(np.moveaxis(values, -1, 0))), model, values.shape[-1], own
-        )
 
     def _references(self, feedback: object, law: Law | None) -> list[str]:
         if isinstance(feedback, Controller) and feedback.tracked:

@@ -219,10 +219,15 @@ def _pivot_order(matrix: Array) -> tuple[Array, Array]:
         if sizes.min() * WELL_CONDITIONED > sizes.max():
             return np.arange(height), columns
     # Where there is a choice, partial pivoting can pick a block that is all but singular.
-    rows = _strongest_columns(matrix.T)
+    rows = np.arange(height) if height < width else _strongest_columns(matrix.T)
     if not len(rows):
         return rows, rows
     columns = np.arange(width) if len(rows) == width else _strongest_columns(matrix[rows])
+    if height < width and len(columns) < height:
+        rows = _strongest_columns(matrix.T)
+        columns = _strongest_columns(matrix[rows]) if len(rows) else rows
+    if not len(columns):
+        return columns, columns
     order = _partial_pivots(matrix[rows[: len(columns)]][:, columns])[0]
     return rows[: len(columns)], columns[order]
 

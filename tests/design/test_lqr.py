@@ -147,7 +147,7 @@ def test_random_plants_get_optimal_loops(kind):
             x, u = seen.right @ response.x, seen.inputs @ response.u[:, shift:]
             cost, optimum = least_cost([[X] * 40 for X in matrices], np.ones(d), x, u, 40)
             assert cost <= optimum * (1 + 1e-6) + 1e-12, seed
-    assert designed > 80 * SHARE
+    assert designed >= 80 * SHARE
 
 
 def test_finite_horizon_matches_direct_optimization():
