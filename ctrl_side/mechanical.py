@@ -14,6 +14,7 @@ from .arguments.settings import parse_horizon
 from .arguments.values import as_choice, as_integer, as_numbers, as_positive, require_real
 from .errors import DescriptorError, counted, listing, warn
 from .interface.base import checked_labels
+from .interface.explicit_algebra import ExplicitAlgebra
 from .interface.guard import with_guarded_methods
 from .interface.shared import (
     Names,
@@ -45,7 +46,7 @@ from .system import DescriptorSystem2
 
 
 @with_guarded_methods
-class MechanicalModel(control.LTI):
+class MechanicalModel(ExplicitAlgebra, control.LTI):
     """A constrained mechanism in continuous time::
 
         M q'' + G q' + K q + Hᵀ λ + Hvᵀ μ = B u + force(t)

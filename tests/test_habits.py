@@ -180,3 +180,12 @@ def test_memory_guard_sees_a_container(tmp_path, monkeypatch):
 def test_refused_by_name_within_a_small_address_space(case):
     command = [sys.executable, "-m", "tests.benchmarks.limits", case]
     assert b"TooLargeError" in subprocess.check_output(command, cwd=Path(__file__).parents[1])
+
+
+def test_algebra_on_a_continuous_model_and_sums_with_a_single_channel():
+    model, lag = spring().continuous, ct.tf(1, [1, 2])
+    assert (2 * model - model * lag + lag * model)(Z) == pytest.approx(2 * model(Z))
+    assert ct.feedback(model, 3)(Z) == pytest.approx(1 / (1 / model(Z) + 3))
+    many = cs.from_mechanical(*PAIR, dt=0.1)
+    for total in (many + spring(), spring() + many, many + spring().to_ss()):
+        assert np.allclose(total(Z), many(Z) + spring()(Z))

@@ -14,6 +14,7 @@ from .sources import Equations, Source, SparseEquations
 
 if TYPE_CHECKING:
     from ..simulation.forcing import Forcing
+    from ..simulation.request import Start
 
 
 class Origin(Protocol):
@@ -25,6 +26,9 @@ class Origin(Protocol):
 
     def start(self, forcing: "Forcing", applied: Gains | None) -> tuple[Array, Array | None]:
         """x0 and x1 as (entry, trace, 2), and what the applied feedback adds to the first input."""
+
+    def left_open(self, start: "Start", size: int) -> Array:
+        """A mask (entry, 2) of x0 and x1, for the NaN entries of a position and a velocity."""
 
     def closed(self, gains: Gains) -> "Origin": ...
 

@@ -136,6 +136,10 @@ class Connecting(Base):
             return NotImplemented
         if isinstance(other, numbers.Number) or getattr(other, "shape", None) == ():
             other = np.full(self.shape, other)  # python-control adds a number to every entry
+        if isinstance(other, _SYSTEMS) and other.issiso() != self.issiso():
+            single, several = (other, self) if other.issiso() else (self, other)
+            rows, columns = several.shape
+            return cast(Self, several + np.ones((rows, 1)) * single * np.ones((1, columns)))
         second = self._partner(other, self.shape, "a parallel connection")
         if isinstance(second, Model):
             models = [self._model, second]

@@ -27,6 +27,13 @@ class SparseLU:
             return self.solve(right.real, trans) + 1j * self.solve(right.imag, trans)
         return self.factors.solve(right, trans)
 
+    def negative_eigenvalues(self) -> int | None:
+        """Of a symmetric matrix, by Sylvester's law. None unless all pivots were diagonal."""
+        lu = self.factors.factors if isinstance(self.factors, _Reordered) else None
+        if lu is None or (lu.perm_r != lu.perm_c).any():
+            return None
+        return int((lu.U.diagonal() < 0).sum())
+
     def smallest_singular_value(self) -> float:
         return self.weakest_directions()[0]
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..equations.coefficients import Coefficient
 from ..equations.model import Model, Readout, constant_source
 from ..equations.pencil import Pencil
-from ..errors import NotCausalError, TimeVaryingError, listing
+from ..errors import NotCausalError, NotUniqueError, TimeVaryingError, listing
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, Matrix, assemble, dense, identity, largest, zeros
@@ -111,7 +111,12 @@ def motion_of(
 ) -> Motion:
     """The multipliers are eliminated first, so that the state is made of q and q' alone."""
     problem = Problem(continuous_model(replace(mechanism, sensors=None), loaded_rows), labels)
-    regular_plan(problem, purpose)
+    try:
+        regular_plan(problem, purpose)
+    except NotUniqueError as error:
+        raise NotUniqueError(
+            f'{error} For a report, call sample(dt, "trapezoidal").analyze().'
+        ) from None
     equations, size, tol = shadowed_equations(problem), mechanism.coordinates, mechanism.tol
     pencil = equations.pencil
     found = eliminate_one(pencil.plain[:, 0, :, size:], Judge(tol), pencil.degrees)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from ..equations.pencil import Pencil
@@ -22,6 +23,7 @@ from ..linalg.thresholds import (
     SAME_NUMBER,
     SENSITIVE,
 )
+from ..structure.analysis import DENSE_WORK
 from .mechanism import Mechanism
 from .redundancy import Redundancy
 
@@ -83,6 +85,21 @@ class Elastic:
         if trans == "N":
             return lu.solve((right.T * rows).T)
         return (lu.solve(right, trans).T * rows).T
+
+    def buckling_modes(self) -> int | None:
+        """The number of modes with negative stiffness, if it can be had."""
+        if not self.is_symmetric:
+            return None
+        matrix, size = self.K - self.shift * self.M, self.size
+        if matrix.shape[0] > DENSE_WORK:
+            # Each constraint adds one negative eigenvalue.
+            count = None if matrix[size:, size:].nnz else self._factors[1].negative_eigenvalues()
+            return None if count is None else count - (matrix.shape[0] - size)
+        free = (
+            null_space(matrix[size:, :size].toarray()) if matrix.shape[0] > size else np.eye(size)
+        )
+        values = np.linalg.eigvalsh(free.T @ (matrix[:size, :size] @ free))
+        return int((values < -LEAKAGE * largest(values)).sum())
 
     def energies(self, shapes: Array) -> tuple[Array, Array]:
         """Of strain, and the sum of the moduli of its terms."""

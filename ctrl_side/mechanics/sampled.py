@@ -11,6 +11,7 @@ from ..equations.derived import beside, combined
 from ..equations.model import Model
 from ..linalg.matrices import Array
 from ..simulation.forcing import Forcing
+from ..simulation.request import Start
 from .differences import Differences
 from .hold import HeldStart, held_model
 from .instant import Context
@@ -46,6 +47,17 @@ class Sampled:
         if isinstance(self.method, HeldStart):
             return held_start(forcing, context, self.method), None
         return start_of_differences(forcing, context, self.method, applied)
+
+    def left_open(self, start: Start, size: int) -> Array:
+        position, velocity = (
+            np.zeros(0, int) if X is None else np.flatnonzero(np.isnan(X[:, 0]))
+            for X in (start.position, start.velocity)
+        )
+        mask = np.zeros((size, 2), bool)
+        mask[position] = mask[velocity, 1] = True
+        if self.scheme.is_exact:
+            mask[self.mechanism.shape[1] + velocity] = True
+        return mask
 
     @cached_property
     def _redundancy(self) -> Redundancy | None:

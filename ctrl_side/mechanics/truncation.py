@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..arguments.values import as_columns, require_real
 from ..equations.coefficients import Sampler
 from ..equations.signals import GivenSignal
-from ..errors import AccuracyWarning, DescriptorError, warn
+from ..errors import AccuracyWarning, DescriptorError, counted, warn
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import cancelled
@@ -58,6 +58,18 @@ def truncated(mechanism: Mechanism, count: int, damping: ArrayLike | None) -> Tr
     require_memory(40.0 * d * (p + count), "truncate()", "Keep fewer modes or inputs.")
     modes, units = undamped_modes(elastic, count), elastic.units[:, None]
     squares, right, left = modes
+    if (left_out := (elastic.buckling_modes() or 0) - (np.diag(squares) < 0).sum()) > 0:
+        warn(
+            f"truncate({count}) leaves out {counted(left_out, 'unstable mode')}, of negative "
+            "stiffness, so the small model hides an instability. Keep more modes.",
+            AccuracyWarning,
+        )
+    if mechanism.offset is not None:
+        warn(
+            "truncate() leaves the static share of offset out of the outputs. Make it an input "
+            "with Bh, whose static gain is kept.",
+            AccuracyWarning,
+        )
     friction = _modal_damping(elastic, modes, damping)
     static, lagging = elastic.beyond(modes, elastic.B.toarray()) * units, np.zeros((d, count))
     if damping is None and largest(elastic.G):

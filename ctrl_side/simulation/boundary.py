@@ -62,11 +62,10 @@ def solve_known(problem: Problem, request: Request, known: Known) -> Trajectory:
     steps = TwoWay(forcing, forcing.samples - 1 + int(forcing.recurrence.delay.max()))
     found = steps.solved(steps.consistent_starts(), steps.conditions(known), "known")
     if found.missing:
-        where = "near the end" if found.open_at == steps.count else f"near sample {found.open_at}"
         raise NotUniqueError(
             f"The solution is not unique: {counted(found.missing, 'more condition')} needed, of "
             f"{forcing.plan.degrees_of_freedom} in all. Still open is {steps.open_unknowns(found)} "
-            f"{where}. Add values to known."
+            f"near sample {found.open_at}. Add values to known."
         )
     return recorded(problem, forcing, steps.x(found, forcing.samples), known)
 

@@ -38,8 +38,10 @@ def run_bounded(
     forcing = prepared(problem, request, readouts_of(plant.model, request, gains))
     steps, outside = TwoWay(forcing, length + 4), all_poles(problem).growing()
     if request.start.is_mechanical:
-        samples = start_of(forcing, gains)[0].copy()
-        samples[forcing.plan.computed.T[:, None].repeat(request.traces, 1)] = np.nan
+        samples = start_of(forcing, gains)[0]
+        assert plant.model.origin is not None
+        free = forcing.plan.computed.T | plant.model.origin.left_open(request.start, len(samples))
+        samples = np.where(free[:, None], np.nan, samples)
         known = {sample: samples[..., sample] for sample in range(2)}
     delta = steps.steps.T[0] - np.eye(2 * steps.size)
     start = steps.consistent_starts() if known else _rest(steps, _growing(delta, outside.depths))

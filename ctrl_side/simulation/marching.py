@@ -6,14 +6,14 @@ the directions that were open, so growing modes run backward and nothing overflo
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..linalg.matrices import Array, adjoint, largest
+from ..linalg.matrices import Array, adjoint, apply, held, largest
 from ..linalg.rank import Judge, main_entries
 from ..linalg.thresholds import SAFELY_NONZERO
 
@@ -48,7 +48,7 @@ class Steps:
 class Marched(NamedTuple):
     states: Array  # (entry, trace, step). The directions left open are taken as zero
     missing: int
-    open_at: int  # the last step at which the first of those directions shows
+    open_at: int  # a step at which the first of those directions shows
     open_entries: Array
 
 
@@ -79,12 +79,31 @@ def march(
     steps: Steps, start: Affine | None, conditions: Mapping[int, Condition], judge: Judge
 ) -> Marched:
     """Without a `start`, the last state is the first."""
+    found = _march(steps, start, conditions, judge, largest(steps.b, (0, 2)))
+    if start is not None or found.missing:
+        return found
+    # Over a short period slow modes barely move, which magnifies rounding. So refine once.
+    s = found.states.copy()
+    s[..., -1], count = s[..., 0], steps.b.shape[2]
+    T = steps.T if len(steps.T) == 1 else held(steps.T, count)
+    error = apply(T - np.eye(len(s)), s[..., :-1]) + steps.b - np.diff(s)
+    gaps = {k: c._replace(values=c.values - c.rows @ s[..., k]) for k, c in conditions.items()}
+    change = _march(replace(steps, b=error), None, gaps, judge, np.full(s.shape[1], np.inf))
+    return found._replace(states=s + change.states)
+
+
+def _march(
+    steps: Steps,
+    start: Affine | None,
+    conditions: Mapping[int, Condition],
+    judge: Judge,
+    scale: Array,
+) -> Marched:
     size, traces, count = steps.b.shape
     nodes = np.union1d(np.arange(0, count, steps.stride), [*conditions, count]).astype(int)
     pushes = _filled(steps, nodes, np.zeros((len(nodes), size, traces)))
     extra = size if start is None else 0  # the first state rides along
     states = start or Affine(np.zeros((2 * size, traces)), np.tile(np.eye(size), (2, 1)) / 2**0.5)
-    scale = largest(steps.b, (0, 2))
     powers: dict[int, Array] = {}
     # Each record is the states at a node, and the moves that led there from the one before.
     records: list[tuple[Affine, list[_Move]]] = []
@@ -112,7 +131,8 @@ def march(
             moves.append(move)
         records.append((states, moves))
     c = np.zeros((states.basis.shape[1], traces))
-    opening = opening if missing else (count, largest(states.basis[:size], 1))
+    if len(c) and not missing:
+        opening = (0, _at_the_start(records)[:size])
     missing, at_nodes = missing + len(c), []
     while records:
         (point, basis), moves = records.pop()
@@ -124,6 +144,16 @@ def march(
     _filled(steps, nodes, found, record)
     record[nodes] = found
     return Marched(record.transpose(1, 2, 0), missing, *opening)
+
+
+def _at_the_start(records: list[tuple[Affine, list[_Move]]]) -> Array:
+    """How much each entry of the first state has of the directions that are open at the end."""
+    c = np.eye(records[-1][0].basis.shape[1])
+    for _, moves in records[:0:-1]:
+        for _, gain in reversed(moves):
+            c = gain @ c
+            c = c / largest(c)
+    return largest(records[0][0].basis @ c, 1)
 
 
 def _carried(states: Affine, T: Array, push: Array, judge: Judge) -> tuple[Affine, _Move, Array]:

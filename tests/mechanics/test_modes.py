@@ -219,3 +219,12 @@ def test_bad_input():
         cs.MechanicalModel(np.eye(2), None, np.eye(2), H=[1, -1]).modes(2)
     with pytest.raises(cs.NotUniqueError, match="neither mass nor stiffness"):
         cs.MechanicalModel(np.diag([1, 0]), None, np.diag([1, 0])).modes(1)
+
+
+@pytest.mark.parametrize("size", [3, 900])
+def test_truncation_that_hides_an_instability_or_an_offset_is_loud(size):
+    M, K = sparse.eye_array(size), meshes.line(size) - 100 * sparse.diags_array(np.eye(size)[1])
+    with pytest.warns(cs.AccuracyWarning, match="1 unstable mode"):
+        cs.MechanicalModel(M, None, K, H=np.eye(size)[0]).truncate(1)
+    with pytest.warns(cs.AccuracyWarning, match="offset"):
+        cs.MechanicalModel(M, None, M, H=np.eye(size)[0], offset=1).truncate(1)

@@ -210,3 +210,21 @@ def test_constraint_forces_at_a_tiny_step_are_right_or_loud():
     assert np.allclose(exact.solve(5000, wave.real, periodic=True).y, (exact(wave[1]) * wave).real)
     with pytest.warns(cs.AccuracyWarning, match="lambda"):
         model.sample(1e-6, "central").solve(5000, wave.real + 1, periodic=True)
+
+
+def test_short_period_at_a_tiny_step():
+    plant, wave = (
+        cs.MechanicalModel(*PAIR, Cp=[1, 0]).sample(1e-6),
+        np.exp(np.arange(400) * np.pi / 200 * 1j),
+    )
+    gain = plant(wave[1])
+    found = plant.solve(400, wave.real, periodic=True).outputs
+    assert np.abs(found - (gain * wave).real).max() < 1e-6 * abs(gain)
+
+
+@pytest.mark.parametrize("method", ["zoh", "trapezoidal", "central"])
+def test_bounded_run_finds_the_velocity(method):
+    run = cs.from_dae(1, None, -4, 1, dt=0.01, method=method).simulate(
+        50, position=1, velocity=NAN, bounded=True
+    )
+    assert np.allclose(run.y[0], np.exp(-2 * run.time), rtol=1e-4)
