@@ -24,6 +24,7 @@ from .transfer import limit_at, square_equations
 from .zeros import system_matrix
 
 _CHECKED_MODES = 8
+_MARGIN = 2.0  # for polynomials, whose error peaks between the few points that are checked
 _BESIDE = 0.1  # of its distance from 1: how near to a mode a conversion is checked
 _FAINT = 0.01  # a value below this share of its entry's largest is checked against that share
 
@@ -143,7 +144,7 @@ class _Samples:
                 return np.inf
             sizes = np.maximum(np.abs(self.values), _FAINT * largest(self.values, 0))
             known = np.abs(self.values) > self.doubts
-            faint = _FAINT * np.sqrt(np.abs(self.values) * largest(self.values, 0))
+            faint = _MARGIN * _FAINT * np.sqrt(np.abs(self.values) * largest(self.values, 0))
             sizes = np.where(known & self.thorough, np.maximum(np.abs(self.values), faint), sizes)
             real = known.any(axis=0)
             errors = (np.abs(found - self.values) - self.doubts)[:, real] / sizes[:, real]
@@ -166,7 +167,7 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
     unstable = not len(poles.not_decaying()) and any(
         largest(np.roots(d)) > 1 + ROUNDING for row in entries for _, d in row
     )
-    if error > ACCURATE or unstable:
+    if _MARGIN * error > ACCURATE or unstable:
         warn(
             f"The polynomials from to_tf() differ from the system's own response by {error:.1g} of "
             f"its size{', and are unstable' * unstable}. Coefficients cannot hold many poles close "
