@@ -13,7 +13,7 @@ from .arguments.kinds import CoefficientLike, Labels, MatrixLike, Selection, Sig
 from .arguments.settings import parse_horizon
 from .arguments.values import as_choice, as_integer, as_numbers, as_positive, require_real
 from .errors import DescriptorError, counted, listing, warn
-from .interface.base import checked_labels
+from .interface.base import checked_labels, set_up_signals
 from .interface.explicit_algebra import ExplicitAlgebra
 from .interface.guard import with_guarded_methods
 from .interface.shared import (
@@ -145,10 +145,7 @@ class MechanicalModel(ExplicitAlgebra, control.LTI):
         else:
             outputs = checked_labels(given["outputs"], "outputs", size)
         inputs = checked_labels(given["inputs"], "inputs", p)
-        try:
-            super().__init__(inputs, outputs, states, given["name"], dt=0)
-        except (TypeError, ValueError) as error:
-            raise DescriptorError(f"name or a label is not allowed: {error}") from None
+        set_up_signals(self, (inputs, outputs, states), given["name"], 0)
         self._core: Problem | None = None
         self._mechanism = mechanism
 

@@ -94,7 +94,7 @@ class Equations:
     def scaling(self, columns: Array) -> Scaling:
         """Factors for the equations and inputs that go with the given scales of the unknowns."""
         sizes, input_sizes = self.pencil.sizes(), np.abs(self.D)
-        row_sizes = (sizes * columns).max(axis=2)
+        row_sizes = largest(sizes * columns, 2)
         rows = row_factors_over_time(row_sizes)
         with_unknowns = rows * (row_sizes > 0)
         inputs = reciprocal_power_of_two(largest(input_sizes * with_unknowns[..., None], (0, 1)))

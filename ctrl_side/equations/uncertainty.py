@@ -14,6 +14,7 @@ from ..linalg.scaling import balance, equilibrate, neighbour_sizes, reciprocal_p
 from ..linalg.thresholds import DEFAULT_TOL, NOISE_BITS, SUMMED_SHARE, WELL_CONDITIONED
 from .pencil import Pencil
 
+_MOST_RATIOS = 10_000  # are a fair sample for a median
 _ORDINARY_BITS = 4  # scales this near to each other are taken as the same
 
 
@@ -52,6 +53,9 @@ def units_of(
 
 def _growth(moduli: Array, tol: float) -> float:
     """The scale of z that evens out the orders. It comes from ratios, which have no units."""
+    moduli = moduli.reshape(3, -1)
+    moduli = moduli[:, np.count_nonzero(moduli, axis=0) > 1]
+    moduli = moduli[:, :: moduli.shape[1] // _MOST_RATIOS + 1]
     logs = np.log2(moduli, out=np.full(moduli.shape, np.nan), where=moduli > 0)
     widest = NOISE_BITS if tol <= DEFAULT_TOL else -np.log2(tol)
     gaps = [(logs[low] - logs[high], high - low) for low, high in ((0, 1), (1, 2), (0, 2))]

@@ -12,6 +12,7 @@ from ..arguments.values import as_integer
 from ..equations.model import Model
 from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, counted, listing
+from ..linalg.limits import SMALL
 from ..linalg.matrices import Array, Matrix
 from ..structure.problem import Problem
 from .shared import with_prefixes
@@ -35,10 +36,7 @@ class Base(control.LTI):
         else:
             outputs = checked_labels(outputs, "outputs", readout.size)
         inputs = checked_labels(inputs, "inputs", p)
-        try:
-            super().__init__(inputs, outputs, states, name, dt=model.dt)
-        except (TypeError, ValueError) as error:
-            raise DescriptorError(f"name or a label is not allowed: {error}") from None
+        set_up_signals(self, (inputs, outputs, states), name, model.dt)
         self._core = Problem(model, self.state_index)
 
     @classmethod
@@ -150,3 +148,23 @@ def checked_labels(value: object, name: str, count: int) -> int | list[str]:
         repeated = [label for label, times in Counter(labels).items() if times > 1]
         raise DescriptorError(f"{name} repeats {listing(repeated)}; expected distinct labels.")
     return list(map(str, labels))
+
+
+def set_up_signals(
+    system: control.LTI, labels: tuple[int | list[str], ...], name: object, dt: float | bool
+) -> None:
+    """The inputs, outputs and states. python-control's check of each label is slow on a mesh."""
+    many = [
+        isinstance(own, list) and len(own) > SMALL and "." not in "".join(own) for own in labels
+    ]
+    try:
+        inputs, outputs, states = (
+            1 if lent else own for own, lent in zip(labels, many, strict=True)
+        )
+        control.LTI.__init__(system, inputs, outputs, states, name, dt=dt)
+    except (TypeError, ValueError) as error:
+        raise DescriptorError(f"name or a label is not allowed: {error}") from None
+    for kind, own, lent in zip(("input", "output", "state"), labels, many, strict=True):
+        if lent and isinstance(own, list):
+            setattr(system, f"n{kind}s", len(own))
+            setattr(system, f"{kind}_index", dict(zip(own, range(len(own)), strict=True)))

@@ -8,7 +8,7 @@ the scaling, but the choice of pivots does, so callers pass balanced data.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lu, qr
+from scipy.linalg import lu, qr, solve_triangular
 
 from . import shadows
 from .matrices import Array, largest
@@ -16,6 +16,7 @@ from .rank import Judge
 from .thresholds import CLOSE_CALL, EPSILON, WELL_CONDITIONED
 
 _BLOCK_FROM = 10  # open rows and columns; below that single pivots are faster
+_MOST_WEIGHT = 20.0
 _LAST_RESORT = EPSILON**4  # the priority of a pivot that is a close call
 
 
@@ -71,8 +72,10 @@ def eliminate(
 
 
 def _plainly_independent(matrices: Array, judge: Judge) -> bool:
-    """A quick test that spares most small matrices the elimination."""
+    """A quick test that spares most small or square matrices the elimination."""
     _, _, height, width = matrices.shape
+    if height == width > 4 * _BLOCK_FROM:
+        return _safe_inverse(matrices[0], judge.bars(matrices), judge) is not None
     if not 0 < height <= min(width, 4 * _BLOCK_FROM):
         return False
     sizes = np.abs(matrices[0]).max(axis=2, keepdims=True)
@@ -84,6 +87,20 @@ def _plainly_independent(matrices: Array, judge: Judge) -> bool:
         return False
     judge.note_nonzero(least, doubt)
     return True
+
+
+def _safe_inverse(block: Array, bars: Array, judge: Judge) -> Array | None:
+    try:
+        inverse = np.linalg.inv(block)
+    except np.linalg.LinAlgError:
+        return None
+    sizes = np.abs(inverse)
+    growth = largest(sizes, (1, 2))
+    doubt = (sizes @ bars.sum(axis=2, keepdims=True)).max()
+    if not (doubt * CLOSE_CALL < 1 and growth.max() <= WELL_CONDITIONED * growth[0]):
+        return None
+    judge.note_nonzero(1.0, doubt)
+    return inverse
 
 
 class _Work:
@@ -109,7 +126,7 @@ class _Work:
                 return
             scores = sizes * real
             worthwhile = min(scores.shape[1:]) >= _BLOCK_FROM > failures
-            if not (worthwhile and self._block(scores)):
+            if not (worthwhile and self._block(scores, bars)):
                 failures += worthwhile
                 if self.groups is not None:
                     live = np.where(real.any(axis=2), self.groups, np.inf)
@@ -148,7 +165,7 @@ class _Work:
             self.mixed = True
         self.data[:, step[active], :, column[active]] = 0
 
-    def _block(self, scores: Array) -> bool:
+    def _block(self, scores: Array, bars: Array) -> bool:
         """Many pivots at once, chosen at the first step, if they are beyond doubt at all steps."""
         live, free = largest(scores, 2) > 0, np.flatnonzero(~self.taken.any(axis=0))
         if (live != live[0]).any() or len(free) < 2:
@@ -159,33 +176,20 @@ class _Work:
         rows, columns = _pivots_by_group(matrix[:, free], groups)
         rows, columns = candidates[rows], free[columns]
         while len(rows) > 1:
-            block = self.data[:, :, rows[:, None], columns]
-            inverse = self._safe_inverse(block)
+            chosen = np.s_[..., rows[:, None], columns]
+            inverse = _safe_inverse(self.data[0][chosen], bars[chosen], self.judge)
             if inverse is not None:
-                self._clear(rows, columns, block, inverse)
+                self._clear(rows, columns, inverse)
                 return True
             rows, columns = rows[: len(rows) // 2], columns[: len(rows) // 2]
         return False
 
-    def _safe_inverse(self, block: Array) -> Array | None:
-        try:
-            inverse = np.linalg.inv(block[0])
-        except np.linalg.LinAlgError:
-            return None
-        sizes = np.abs(inverse)
-        growth = largest(sizes, (1, 2))
-        doubt = (sizes @ self.judge.bars(block).sum(axis=2, keepdims=True)).max()
-        if not (doubt * CLOSE_CALL < 1 and growth.max() <= WELL_CONDITIONED * growth[0]):
-            return None
-        self.judge.note_nonzero(1.0, doubt)
-        return inverse
-
-    def _clear(self, rows: Array, columns: Array, block: Array, inverse: Array) -> None:
+    def _clear(self, rows: Array, columns: Array, inverse: Array) -> None:
         self.open[:, rows], self.taken[:, columns] = False, True
         rest = np.flatnonzero(self.open.any(axis=0))
         below = shadows.decided(self.data[:, :, rest[:, None], columns], self.judge.tol)
         if below.any():
-            factors = below @ inverse
+            block, factors = self.data[:, :, rows[:, None], columns], below @ inverse
             factors = shadows.total(factors, (below - shadows.product(factors, block)) @ inverse)
             used = np.flatnonzero(self.data[0, :, rows].any(axis=(0, 1)))
             used = np.setdiff1d(used, columns, assume_unique=True)
@@ -214,22 +218,30 @@ def _pivots_by_group(matrix: Array, groups: Array) -> tuple[Array, Array]:
 def _pivot_order(matrix: Array) -> tuple[Array, Array]:
     """Rows and columns whose leading blocks are as well conditioned as the matrix allows."""
     height, width = matrix.shape
-    if height == width:
-        columns, sizes = _partial_pivots(matrix)
-        if sizes.min() * WELL_CONDITIONED > sizes.max():
-            return np.arange(height), columns
-    # Where there is a choice, partial pivoting can pick a block that is all but singular.
-    rows = np.arange(height) if height < width else _strongest_columns(matrix.T)
+    if height <= width and (columns := _safe_partial_pivots(matrix)) is not None:
+        return np.arange(height), columns
+    rows = _safe_partial_pivots(matrix.T) if height > width else None
+    if rows is not None:
+        return rows, np.arange(width)
+    rows = _strongest_columns(matrix.T)
     if not len(rows):
         return rows, rows
     columns = np.arange(width) if len(rows) == width else _strongest_columns(matrix[rows])
-    if height < width and len(columns) < height:
-        rows = _strongest_columns(matrix.T)
-        columns = _strongest_columns(matrix[rows]) if len(rows) else rows
-    if not len(columns):
-        return columns, columns
     order = _partial_pivots(matrix[rows[: len(columns)]][:, columns])[0]
     return rows[: len(columns)], columns[order]
+
+
+def _safe_partial_pivots(matrix: Array) -> Array | None:
+    """Where there is a choice of columns, partial pivoting can pick some that are all but singular.
+
+    The others are then large combinations of those.
+    """
+    columns, sizes, lower = _partial_pivots(matrix)
+    if not sizes.min() * WELL_CONDITIONED > sizes.max():
+        return None
+    top, rest = np.split(lower, [len(columns)])
+    weights = solve_triangular(top, rest.T, "T", lower=True, check_finite=False)
+    return columns if largest(weights) <= _MOST_WEIGHT else None
 
 
 def _strongest_columns(matrix: Array) -> Array:
@@ -238,9 +250,9 @@ def _strongest_columns(matrix: Array) -> Array:
     return order[: (sizes * WELL_CONDITIONED**2 > sizes[0]).sum()]
 
 
-def _partial_pivots(matrix: Array) -> tuple[Array, Array]:
-    order, _, upper = lu(matrix.T, p_indices=True, check_finite=False)
-    return np.argsort(order)[: len(upper)], np.abs(np.diag(upper))
+def _partial_pivots(matrix: Array) -> tuple[Array, Array, Array]:
+    order, lower, upper = lu(matrix.T, p_indices=True, check_finite=False)
+    return np.argsort(order)[: len(upper)], np.abs(np.diag(upper)), lower
 
 
 def graded_rows(matrix: Array, groups: Array) -> Array:

@@ -1,6 +1,7 @@
 """Small operations that dense and sparse matrices share."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy.linalg import qr
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # an Array or a scipy.sparse array; SciPy ships no type for the latter
+
+# NumPy is slow at reducing many short rows, as the stacks of a small system have them.
+_MANY, _SHORT = 10_000, 12
 
 
 def adjoint(matrices: Array) -> Array:
@@ -24,7 +28,10 @@ def dense(matrix: Matrix) -> Array:
 def largest(matrix: Matrix, axis: int | tuple[int, ...] | None = None) -> Array:
     """Largest modulus along an axis, and zero where there are no entries."""
     if not sparse.issparse(matrix):
-        return np.abs(matrix).max(axis=axis, initial=0.0)
+        sizes = np.abs(matrix)
+        if sizes.size > _MANY and axis == sizes.ndim - 1 and 0 < sizes.shape[-1] <= _SHORT:
+            return reduce(np.maximum, np.moveaxis(sizes, -1, 0))
+        return sizes.max(axis=axis, initial=0.0)
     if matrix.format != "csr":
         matrix = matrix.tocsr()
     if axis is None:

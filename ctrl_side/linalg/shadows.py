@@ -32,8 +32,17 @@ def disturbed(copies: Array, sizes: Array) -> Array:
         # The data picks the noise, so that it is repeatable and yet new at each operation.
         offset, count = hash(np.add.reduce(copies[1], None).real) % _PERIOD, 2 * sizes.size
         noise = _NOISE[offset : offset + min(count, _PERIOD)]
-        noise = noise if count <= _PERIOD else np.resize(noise, count)
-        copies[1:] += noise.reshape(2, *sizes.shape) * sizes
+        if count <= _PERIOD or not copies.flags.c_contiguous or copies.shape[1:] != sizes.shape:
+            noise = noise if count <= _PERIOD else np.resize(noise, count)
+            copies[1:] += noise.reshape(2, *sizes.shape) * sizes
+            return copies
+        # A period at a time stays in the cache.
+        flat, size = copies.reshape(COPIES, -1), sizes.ravel()
+        for copy in (1, 2):
+            noise = _NOISE[(offset + (copy - 1) * size.size) % _PERIOD :]
+            for begin in range(0, size.size, _PERIOD):
+                part = size[begin : begin + _PERIOD]
+                flat[copy, begin : begin + _PERIOD] += noise[: len(part)] * part
     return copies
 
 

@@ -13,7 +13,7 @@ from .ordering import elimination_order
 from .thresholds import EPSILON
 
 _MOST_DENSE_ROWS = 100
-_PIVOT_SHARE = 0.01  # of its row: a diagonal entry above this is taken as the pivot
+_PIVOT_SHARE = 0.01  # of its column: a diagonal entry above this is taken as the pivot
 _MOST_WEAK = 0.4  # a larger share of weak diagonal entries would upset a symmetric order
 
 
@@ -29,8 +29,8 @@ class SparseLU:
 
     def negative_eigenvalues(self) -> int | None:
         """Of a symmetric matrix, by Sylvester's law. None unless all pivots were diagonal."""
-        lu = self.factors.factors if isinstance(self.factors, _Reordered) else None
-        if lu is None or (lu.perm_r != lu.perm_c).any():
+        lu = self.factors.factors if isinstance(self.factors, _Reordered) else self.factors
+        if isinstance(lu, _Bordered) or (lu.perm_r != lu.perm_c).any():
             return None
         return int((lu.U.diagonal() < 0).sum())
 
@@ -99,26 +99,27 @@ class _Reordered:
 
     def __init__(self, matrix: Matrix, order: Array) -> None:
         self.order, self.places, self.shape = order, np.argsort(order), matrix.shape
-        # SuperLU solves faster with its transpose, and CSR is the transpose of its own format.
-        transposed = sparse.csr_array(matrix[order][:, order]).T
-        self.factors = splu(transposed, "NATURAL", _PIVOT_SHARE, options={"SymmetricMode": True})
+        self.factors = _on_the_diagonal(matrix[order][:, order], "NATURAL")
         self.nnz = self.factors.nnz
 
     def solve(self, right: Array, trans: str) -> Array:
-        right = right.take(self.order, axis=0)
-        if trans == "H":
-            return self.factors.solve(right.conj()).conj().take(self.places, axis=0)
-        return self.factors.solve(right, "T" if trans == "N" else "N").take(self.places, axis=0)
+        return self.factors.solve(right.take(self.order, axis=0), trans).take(self.places, axis=0)
+
+
+def _on_the_diagonal(matrix: Matrix, ordering: str) -> Any:
+    return splu(sparse.csc_array(matrix), ordering, _PIVOT_SHARE, options={"SymmetricMode": True})
 
 
 def _by_superlu(matrix: Matrix) -> SparseLU | None:
     matrix = sparse.csr_array(matrix)
-    weak = np.abs(matrix.diagonal()) <= _PIVOT_SHARE * largest(matrix, 1)
+    weak = np.abs(matrix.diagonal()) <= _PIVOT_SHARE * largest(matrix, 0)
     try:
-        if matrix.shape[0] > SMALL and weak.mean() <= _MOST_WEAK:
-            factors = _Reordered(matrix, elimination_order(matrix, weak))
-        else:
+        if matrix.shape[0] <= SMALL or weak.mean() > _MOST_WEAK:
             factors = splu(sparse.csc_array(matrix))
+        elif (order := elimination_order(matrix, weak)) is None:
+            factors = _on_the_diagonal(matrix, "MMD_AT_PLUS_A")
+        else:
+            factors = _Reordered(matrix, order)
     except RuntimeError as error:
         if "singular" not in str(error):
             raise

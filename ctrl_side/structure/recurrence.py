@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..linalg import shadows
-from ..linalg.matrices import Array, Matrix
+from ..linalg.matrices import Array, Matrix, largest
 
 NEVER = -3
 """The lead of an unknown that a signal reaches later than through an ordinary step, if at all."""
@@ -89,7 +89,7 @@ class Recurrence:
                 total = self.solve(total[0, 0])[None, None]
             # The step's matrix is safely nonsingular, so its rounding is on the scale of its norm.
             sizes = np.abs(total[0]) / self.units[:, None]
-            scale = np.maximum(scale, sizes.max(axis=1, keepdims=True))
+            scale = np.maximum(scale, largest(sizes.mT, 2)[:, None])
             responses.append(np.where(sizes > tol * scale, total, 0.0))
         return responses
 

@@ -41,21 +41,20 @@ def dense_structural_plan(
         steps, span = int(steps), int(steps + shifts.max())
         if steps < 1:
             return None
-    pencil = scaled.pencil.map(lambda stack: held(stack, span))
+    pencil, factors = scaled.pencil, held(scaling.rows, span)
     by_order = [pencil.C, pencil.B, pencil.A]
-    factors = held(scaling.rows, span)
 
     def at_shift(stack: Array, shift: int) -> Array:
-        return stack if scaled.constant else stack[shift : shift + steps]
+        return stack if scaled.constant else held(stack[min(shift, len(stack) - 1) :], steps)
 
     staggered = np.zeros((3, steps, m, d), np.result_type(*by_order))
     steady = np.zeros_like(staggered[0])
     for shift in range(shifts.max() + 1):
-        steady[:, shifts == shift] = at_shift(pencil.steady, shift)[:, shifts == shift]
+        steady[:, shifts == shift] = at_shift(pencil.steady[:, shifts == shift], shift)
         for order, stack in enumerate(by_order):
             slots = order + shift + 2 - orders
             i, j = np.nonzero((shifts == shift)[:, None] & (slots <= 2))
-            staggered[slots[j], :, i, j] = at_shift(stack, shift)[:, i, j].T
+            staggered[slots[j], :, i, j] = at_shift(stack[:, i, j], shift).T
     try:
         inverse = np.linalg.inv(staggered[2])
     except np.linalg.LinAlgError:
@@ -74,7 +73,7 @@ def dense_structural_plan(
 
     def equations_at(step: int) -> tuple[list[Array], Array]:
         index = min(step, span - 1)
-        return [stack[index] for stack in by_order], np.diag(factors[index])
+        return [stack[min(index, len(stack) - 1)] for stack in by_order], np.diag(factors[index])
 
     return _plan(recurrence, offsets, equations_at, factors, smallest / tol, scaled.first, steps)
 
