@@ -1,14 +1,14 @@
 """Interconnections of a continuous model, which go through its state-space form."""
 
 from abc import ABC, abstractmethod
-from typing import Unpack
+from typing import TypeAlias, Unpack
 
 import control
 
 from ..arguments.kinds import MatrixLike
 from .shared import Names
 
-Operand = control.LTI | MatrixLike
+Operand: TypeAlias = control.LTI | MatrixLike
 
 
 class ExplicitAlgebra(ABC):
