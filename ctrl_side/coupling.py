@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import DescriptorError
+from .interface.shared import Names
 from .mechanical import MechanicalModel
 from .mechanics.coupling import coupled, parse_joints, places
 
@@ -71,8 +72,7 @@ def couple(
         states[where] = own
     states[states == ""] = forces[links.rigid]
     inputs, outputs = ([*X[0], *X[1]] for X in map(labels, ("input_labels", "output_labels")))
-    arguments |= {"states": list(states), "inputs": inputs or None, "name": name}
-    arguments["outputs"] = (
-        outputs + list(forces) * bool(joint_forces) if "Cp" in arguments else None
-    )
-    return MechanicalModel._of(arguments | {"tol": max(own.tol for own in mechanisms)})
+    outputs += list(forces) * bool(joint_forces)
+    names: Names = {"states": list(states), "inputs": inputs or None, "name": name}
+    names["outputs"] = None if arguments.Cp is None else outputs
+    return MechanicalModel._of(arguments, names)

@@ -4,8 +4,9 @@ from typing import Unpack
 
 from .arguments.kinds import CoefficientLike, Labels, MatrixLike, SignalLike
 from .arguments.values import as_integer, as_positive
-from .interface.shared import Prefixes
+from .interface.shared import Names, Prefixes
 from .mechanical import MechanicalModel
+from .mechanics.parsing import Given
 from .system import DescriptorSystem2
 
 
@@ -64,11 +65,9 @@ def from_mechanical(
     [[1.0, 0.995, 0.98], [1.0, 0.995, 0.98], [-1.0, -0.995, -0.98]]
     """
     dt, n0 = as_positive(dt, "dt", "a positive time step"), as_integer(n0, "n0")
-    given: dict[str, object] = {"M": M, "G": G, "K": K, "B": B, "H": H, "Hv": Hv, "Bh": Bh}
-    given |= {"force": force, "offset": offset, "tol": tol}
-    given |= {"Cp": Cp, "Cv": Cv, "Ca": Ca, "Cl": Cl, "Du": Du, "name": name}
-    given |= {"states": states, "inputs": inputs, "outputs": outputs, "prefixes": prefixes}
-    model = MechanicalModel._on_grid(given, n0, dt)
+    given = Given(M, G, K, B, H, Hv, Bh, force, offset, Cp, Cv, Ca, Cl, Du, tol)
+    names = Names(name=name, states=states, inputs=inputs, outputs=outputs, **prefixes)
+    model = MechanicalModel._of(given, names, n0, dt)
     return model.sample(dt, method, n0=n0, horizon=horizon, name=model.name)
 
 

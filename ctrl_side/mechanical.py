@@ -1,9 +1,7 @@
 """The mechanism in continuous time."""
 
-from collections import defaultdict
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self, Unpack
+from typing import Unpack
 
 import control
 import numpy as np
@@ -11,42 +9,30 @@ from numpy.typing import ArrayLike
 
 from .arguments.kinds import CoefficientLike, Labels, MatrixLike, Selection, SignalLike
 from .arguments.settings import parse_horizon
-from .arguments.values import as_choice, as_integer, as_numbers, as_positive, require_real
-from .errors import DescriptorError, counted, listing, warn
-from .interface.base import checked_labels, set_up_signals
-from .interface.explicit_algebra import ExplicitAlgebra
+from .arguments.values import as_choice, as_integer, as_numbers, as_positive
+from .errors import DescriptorError
 from .interface.guard import with_guarded_methods
+from .interface.mechanical_linear import MechanicalLinear
 from .interface.shared import (
     Names,
     Prefixes,
-    frequency_plot,
-    labelled_ss,
-    nyquist_plot,
-    own_frequencies,
     selected,
-    values_at,
-    with_prefixes,
 )
 from .linalg.matrices import Array, dense
-from .lti.export import exported, require_real_system, warn_if_off
-from .lti.poles import all_poles
-from .lti.realization import Explicit
-from .lti.zeros import invariant_zeros
-from .mechanics.continuous import continuous_model, motion_of, require_constant, require_proper
+from .mechanics.continuous import require_constant
 from .mechanics.elastic import Elastic
 from .mechanics.modes import Modes, lowest_modes
-from .mechanics.parsing import parse_mechanism, unknown_labels
+from .mechanics.parsing import Given, parse_mechanism
 from .mechanics.redundancy import Redundancy
 from .mechanics.sampled import sampled_model
 from .mechanics.schemes import SCHEMES
 from .mechanics.step_size import check_step_size
 from .mechanics.truncation import truncated
-from .structure.problem import Problem
 from .system import DescriptorSystem2
 
 
 @with_guarded_methods
-class MechanicalModel(ExplicitAlgebra, control.LTI):
+class MechanicalModel(MechanicalLinear):
     """A constrained mechanism in continuous time::
 
         M q'' + G q' + K q + Hᵀ λ + Hvᵀ μ = B u + force(t)
@@ -104,78 +90,10 @@ class MechanicalModel(ExplicitAlgebra, control.LTI):
         outputs: Labels = None,
         **prefixes: Unpack[Prefixes],
     ) -> None:
-        given: dict[str, object] = {"M": M, "G": G, "K": K, "B": B, "H": H, "Hv": Hv, "Bh": Bh}
-        given |= {"force": force, "offset": offset, "tol": tol}
-        given |= {"Cp": Cp, "Cv": Cv, "Ca": Ca, "Cl": Cl, "Du": Du, "name": name}
-        self._setup(
-            given | {"states": states, "inputs": inputs, "outputs": outputs, "prefixes": prefixes},
-            0,
-            1.0,
-        )
+        given = Given(M, G, K, B, H, Hv, Bh, force, offset, Cp, Cv, Ca, Cl, Du, tol)
+        names = Names(name=name, states=states, inputs=inputs, outputs=outputs, **prefixes)
+        self._setup(parse_mechanism(given, 0, 1.0), names)
         Redundancy.of(self._mechanism)  # which refuses constraints that contradict each other
-
-    @classmethod
-    def _on_grid(cls, given: Mapping[str, Any], n0: int, dt: float) -> Self:
-        """For functions that need not be defined before the time n0 dt."""
-        model = cls.__new__(cls)
-        model._setup(given, n0, dt)
-        return model
-
-    @classmethod
-    def _of(cls, given: Mapping[str, object]) -> Self:
-        """Arguments that are missing are None."""
-        return cls._on_grid(defaultdict(_nothing, given), 0, 1.0)
-
-    def _setup(self, given: Mapping[str, Any], n0: int, dt: float) -> None:
-        mechanism = parse_mechanism(given, n0, dt)
-        (_, d, p), sensors = mechanism.shape, mechanism.sensors
-        prefixes, size = (
-            dict(given["prefixes"] or {}),
-            d if sensors is None else sensors.Cp.shape[0],
-        )
-        own = unknown_labels(given["states"], prefixes.pop("state_prefix", "q"), mechanism)
-        names = {kind: given[kind] for kind in ("name", "inputs", "outputs")} | prefixes
-        given, states = (
-            with_prefixes(names, {"input": p, "output": size}),
-            checked_labels(own, "states", d),
-        )
-        states = states if states != d else [f"x[{index}]" for index in range(d)]
-        if sensors is None and given["outputs"] is None:
-            outputs = states
-        else:
-            outputs = checked_labels(given["outputs"], "outputs", size)
-        inputs = checked_labels(given["inputs"], "inputs", p)
-        set_up_signals(self, (inputs, outputs, states), given["name"], 0)
-        self._core: Problem | None = None
-        self._mechanism = mechanism
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name == "dt" and "_mechanism" in vars(self):
-            raise AttributeError("A MechanicalModel is in continuous time: use sample(dt).")
-        super().__setattr__(name, value)
-
-    @property
-    def _problem(self) -> Problem:
-        if self._core is None:
-            self._core = Problem(continuous_model(self._mechanism))
-        self._core.labels = self.state_index
-        return self._core
-
-    def __repr__(self) -> str:
-        own = self._mechanism
-        sizes = (own.coordinates, own.constraints, self.ninputs, self.noutputs)
-        parts = [*map(counted, sizes, ("coordinate", "constraint", "input", "output"))]
-        parts += ["time-varying"] * (not own.constant) + ["sparse"] * own.is_sparse
-        return f"<{type(self).__name__} {self.name}: {', '.join(parts)}>"
-
-    def __str__(self) -> str:
-        signals = {
-            "Unknowns": self.state_index,
-            "Inputs": self.input_index,
-            "Outputs": self.output_index,
-        }
-        lines = [f"{kind}: {listing(names, 12)}" for kind, names in signals.items() if names]
-        return "\n".join([repr(self), *lines])
 
     def sample(
         self,
@@ -226,7 +144,7 @@ class MechanicalModel(ExplicitAlgebra, control.LTI):
         outputs = np.array(self.output_labels)[rows].tolist()
         inputs = np.array(self.input_labels)[columns].tolist()
         control.LTI.__init__(part, inputs, outputs, self.state_labels, f"{self.name}$indexed", dt=0)
-        part._core, part._mechanism = None, self._mechanism.between(rows, columns)
+        part._mechanism = self._mechanism.between(rows, columns)
         return part
 
     def append(self, other: "MechanicalModel") -> "MechanicalModel":
@@ -262,97 +180,11 @@ class MechanicalModel(ExplicitAlgebra, control.LTI):
         count = as_integer(k, "k", 1)
         require_constant(self._mechanism)
         arguments, shapes, static = truncated(self._mechanism, count, damping)
-        arguments |= {"inputs": self.input_labels or None, "outputs": self.output_labels}
-        arguments |= {"prefixes": {"state_prefix": "mode"}, "name": f"{self.name}$truncated"}
-        small = TruncatedModel._of(arguments | {"tol": self._mechanism.tol})
+        names = Names(inputs=self.input_labels or None, outputs=self.output_labels)
+        names |= {"state_prefix": "mode", "name": f"{self.name}$truncated"}
+        small = TruncatedModel._of(arguments, names)
         small._shapes, small._static = shapes, static
         return small
-
-    def frequency_response(
-        self, omega: ArrayLike | None = None, squeeze: bool | None = None
-    ) -> control.FrequencyResponseData:
-        """As in python-control. A large sparse model chooses frequencies round its lowest modes."""
-        omega = own_frequencies(self, self._problem) if omega is None else omega
-        return super().frequency_response(omega, squeeze)
-
-    def __call__(
-        self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
-    ) -> Array:
-        """The transfer function at a point s or a vector of points, as in python-control."""
-        return values_at(self, self._problem, x, squeeze, warn_infinite)
-
-    def dcgain(self, warn_infinite: bool = False) -> Array:
-        """The transfer function at s = 0. It is infinite in entries that have a pole there."""
-        gain = self(0, warn_infinite=warn_infinite)
-        return gain.real if not np.nan_to_num(gain.imag).any() else gain
-
-    def poles(self) -> Array:
-        """The finite poles. Rigid-body modes and velocity constraints give exact zeros."""
-        poles = all_poles(self._problem).about_origin()
-        poles.warn_if_inaccurate("pole")
-        return poles.values.copy()
-
-    def zeros(self) -> Array:
-        """The finite invariant zeros from u to y."""
-        require_real_system(self._problem, "zeros()")
-        zeros = invariant_zeros(self._problem).about_origin()
-        zeros.warn_if_inaccurate("zero")
-        return zeros.values.copy()
-
-    def damp(self) -> tuple[Array, Array, Array]:
-        """Natural frequencies, damping ratios and poles. A pole at zero has the ratio 1."""
-        poles = self.poles()
-        frequencies = np.abs(poles)
-        ratios = np.divide(-poles.real, frequencies, out=np.ones(len(poles)), where=frequencies > 0)
-        return frequencies, ratios, poles
-
-    def to_ss(self, minimal: bool = False, **names: Unpack[Names]) -> control.StateSpace:
-        """A continuous `control.StateSpace` with the constraints removed, and the same signals.
-
-        Its order is the number of poles, or the least possible if `minimal` is set. force and
-        offset are left out, with a warning.
-
-        Raises
-        ------
-        NotCausalError
-            If an output needs a derivative of the input.
-        """
-        mechanism = self._mechanism
-        motion = motion_of(mechanism, self.state_labels, "to_ss()")
-        outputs = motion.outputs(mechanism)
-        require_real("to_ss()", motion.F, motion.E, outputs.C)
-        why = "which a state-space model cannot hold"
-        require_proper(outputs, self.output_labels, self.ninputs, mechanism.tol, why)
-        if mechanism.load is not None:
-            warn("to_ss() leaves out force and offset. sample() keeps them.")
-        explicit = Explicit(motion.F, motion.E, outputs.C, outputs.D[0])
-        data = exported(self._problem, explicit, bool(minimal))
-        warn_if_off(data, "to_ss()", bool(minimal))
-        return labelled_ss(self, data.matrices, names)
-
-    def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
-        """`control.bode_plot`."""
-        return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
-
-    def nichols_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
-        """`control.nichols_plot`."""
-        return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
-
-    def nyquist_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
-        """`control.nyquist_plot` of `to_ss()`."""
-        return nyquist_plot(self.to_ss(), args, kwargs)
-
-    def step_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
-        """`control.step_response` of `to_ss()`."""
-        return control.step_response(self.to_ss(), *args, **kwargs)
-
-    def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
-        """`control.impulse_response` of `to_ss()`."""
-        return control.impulse_response(self.to_ss(), *args, **kwargs)
-
-    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
-        """`control.forced_response` of `to_ss()`. To start from a position, sample and simulate."""
-        return control.forced_response(self.to_ss(), *args, **kwargs)
 
 
 class TruncatedModel(MechanicalModel):
@@ -385,7 +217,3 @@ class TruncatedModel(MechanicalModel):
                 f"states and inputs have shapes {x.shape} and {u.shape}; expected at least {count} "
                 f"rows, and {p} rows of the same length."
             ) from None
-
-
-def _nothing() -> None:
-    return None

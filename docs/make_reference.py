@@ -29,11 +29,11 @@ def entry(level, title, thing):
 
 
 def members(cls):
-    own = {}
+    """Those that no public base class lists already."""
+    public = [base for base in cls.__mro__[1:] if base.__name__ in cs.__all__]
+    own, listed = {}, {ancestor for base in public for ancestor in base.__mro__}
     for base in reversed(cls.__mro__):
-        if base.__module__.startswith("ctrl_side") and base.__name__ not in {*cs.__all__} - {
-            cls.__name__
-        }:
+        if base.__module__.startswith("ctrl_side") and base not in listed:
             own |= vars(base)
     for name, member in sorted(own.items()):
         if name in SPECIAL:

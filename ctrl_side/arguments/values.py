@@ -55,13 +55,13 @@ def _floating(dtype: np.dtype) -> type:
     return complex if dtype.kind == "c" else float
 
 
-def _not_finite(name: str, value: Any, where: tuple[Any, ...]) -> DescriptorError:
+def _not_finite(name: str, value: complex, where: tuple[int, ...]) -> DescriptorError:
     place = f" at index {tuple(int(index) for index in where)}" if where else ""
     kind = "NaN" if np.isnan(value) else "infinity"
     return DescriptorError(f"{name} holds {kind}{place}; expected finite numbers.")
 
 
-def as_matrix(value: Any, name: str, shape: Shape = (None, None)) -> Matrix:
+def as_matrix(value: object, name: str, shape: Shape = (None, None)) -> Matrix:
     """A matrix of the given shape, in which None is any size."""
     return shaped(as_numbers(value, name), name, shape)
 
@@ -85,7 +85,7 @@ def shaped(array: Matrix, name: str, shape: Shape) -> Matrix:
     return array
 
 
-def as_columns(value: Any, name: str, size: int, allow_nan: bool = False) -> Array:
+def as_columns(value: object, name: str, size: int, allow_nan: bool = False) -> Array:
     """A vector, or one vector per column, as (size, columns). A scalar fills the vector."""
     array = dense(as_numbers(value, name, allow_nan))
     if array.ndim == 0:
@@ -110,7 +110,7 @@ def as_integer(value: Any, name: str, least: int | None = None) -> int:
     return int(value)
 
 
-def as_positive(value: Any, name: str, expected: str = "a positive number") -> float:
+def as_positive(value: object, name: str, expected: str = "a positive number") -> float:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if (
@@ -127,7 +127,7 @@ def plain_float(value: SupportsFloat) -> float:
     return float(str(value)) if isinstance(value, np.float32 | np.float16) else float(value)
 
 
-def as_choice(value: Any, name: str, choices: Collection[str]) -> str:
+def as_choice(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise DescriptorError(
             f"{name} must be one of {listing(map(repr, choices))}; got {value!r}."

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..arguments.values import as_matrix
@@ -20,10 +20,10 @@ class Sampler:
     """Calls a user's function of the step n, or of the time n * dt if `dt` is set."""
 
     name: str
-    function: Callable[[Any], Any]
+    function: Callable[..., ArrayLike]
     dt: float | None = None
 
-    def sample(self, first: int, count: int, check: Callable[[Any, str], Array]) -> Array:
+    def sample(self, first: int, count: int, check: Callable[[object, str], Array]) -> Array:
         """The checked values with time first. A failure ends the data at its step."""
         values = []
         for step in range(first, first + count):

@@ -89,11 +89,10 @@ def stacked(*parts: tuple[Signal | None, int], lead: int = 0) -> Signal | None:
 
 
 @dataclass(frozen=True)
-class MappedSignal:
-    """matrix @ signal."""
+class Altered:
+    """A signal whose value at each step depends on that of the original alone."""
 
     original: Signal
-    matrix: Matrix
 
     @property
     def constant(self) -> bool:
@@ -102,6 +101,11 @@ class MappedSignal:
     @property
     def end(self) -> int | None:
         return self.original.end
+
+
+@dataclass(frozen=True)
+class MappedSignal(Altered):
+    matrix: Matrix
 
     def window(self, first: int, count: int) -> Array:
         return self.matrix @ self.original.window(first, count)

@@ -1,7 +1,8 @@
 """The coefficients of A x(n+2) + B x(n+1) + C x(n) + D u(n+s) = f(n), as frozen data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
@@ -11,6 +12,8 @@ from ..linalg.limits import require_dense_size
 from ..linalg.matrices import Array, Matrix, assemble, identity, largest, zeros
 from ..linalg.scaling import reciprocal_power_of_two, row_factors_over_time
 from .pencil import Pencil
+
+Read = TypeVar("Read")
 
 
 class Source(Protocol):
@@ -181,12 +184,12 @@ def stack_slice(name: str, start: int, length: int, first: int, count: int) -> s
     return slice(first - start, first - start + count)
 
 
-def longest_window(source: Source, first: int, least: int, most: int) -> Equations:
-    """Up to `most` steps. Data that ends or fails after `least` steps is no error."""
+def longest(read: Callable[[int], Read], least: int, most: int) -> Read:
+    """Read up to `most` steps. Data that ends or fails after `least` steps is no error."""
     count = most
     while count > least:
         try:
-            return source.window(first, count)
+            return read(count)
         except MissingStepsError as error:
             count -= max(error.missing, 1)
-    return source.window(first, least)
+    return read(least)

@@ -54,8 +54,9 @@ def units_of(
 def _growth(moduli: Array, tol: float) -> float:
     """The scale of z that evens out the orders. It comes from ratios, which have no units."""
     moduli = moduli.reshape(3, -1)
-    moduli = moduli[:, np.count_nonzero(moduli, axis=0) > 1]
-    moduli = moduli[:, :: moduli.shape[1] // _MOST_RATIOS + 1]
+    in_C, in_B, in_A = moduli > 0
+    paired = (in_B & (in_A | in_C) | in_A & in_C).nonzero()[0]
+    moduli = moduli[:, paired[:: len(paired) // _MOST_RATIOS + 1]]
     logs = np.log2(moduli, out=np.full(moduli.shape, np.nan), where=moduli > 0)
     widest = NOISE_BITS if tol <= DEFAULT_TOL else -np.log2(tol)
     gaps = [(logs[low] - logs[high], high - low) for low, high in ((0, 1), (1, 2), (0, 2))]

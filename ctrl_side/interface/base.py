@@ -13,11 +13,14 @@ from ..equations.model import Model
 from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, counted, listing
 from ..linalg.limits import SMALL
-from ..linalg.matrices import Array, Matrix
+from ..linalg.matrices import Array
 from ..structure.problem import Problem
-from .shared import with_prefixes
+from .shared import signal_lines, with_prefixes
 
 if TYPE_CHECKING:
+    from scipy import sparse
+    from scipy.sparse.linalg import LinearOperator
+
     from ..mechanical import MechanicalModel
 
 
@@ -100,7 +103,9 @@ class Base(control.LTI):
         """Whether any coefficient is a stack or a function. The forcing f does not count."""
         return not (self._model.source.constant and self._model.readout.constant)
 
-    def coefficients(self, n: int | None = None) -> tuple[Matrix, ...]:
+    def coefficients(
+        self, n: int | None = None
+    ) -> "tuple[Array | sparse.csr_array | LinearOperator, ...]":
         """Copies of (A, B, C, D) at step n, by default n0.
 
         They are sparse if the system is. If a dense gain closes a sparse loop, B and C are
@@ -129,13 +134,7 @@ class Base(control.LTI):
         driven = f" + D u({('n', 'n+1', 'n+2')[self.input_shift]})" if self.ninputs else ""
         right = "0" if self._model.f is None else "f(n)"
         lines = [repr(self), f"A x(n+2) + B x(n+1) + C x(n){driven} = {right}"]
-        signals = {
-            "Unknowns": self.state_index,
-            "Inputs": self.input_index,
-            "Outputs": self.output_index,
-        }
-        lines += [f"{kind}: {listing(names, 12)}" for kind, names in signals.items() if names]
-        return "\n".join(lines)
+        return "\n".join([*lines, *signal_lines(self)])
 
 
 def checked_labels(value: object, name: str, count: int) -> int | list[str]:

@@ -1,7 +1,8 @@
 """Conversions to python-control's own types, and the methods that go through them."""
 
+from collections.abc import Callable
 from importlib.util import find_spec
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import control
 import numpy as np
@@ -21,10 +22,11 @@ from ..simulation.request import parse_request
 from ..simulation.run import run
 from ..structure.problem import Problem
 from .base import Base
+from .evaluating import frequency_plot
 from .guard import with_guarded_methods
 from .hooks import PastTheStart
 from .picklable import PicklableStateSpace
-from .shared import Names, frequency_plot, labelled_ss, nyquist_plot, signal_names
+from .shared import Names, labelled_ss, nyquist_plot, signal_names
 
 
 @with_guarded_methods
@@ -163,16 +165,16 @@ class Converting(Base):
 
     def _response(
         self,
-        function: Any,
+        function: Callable[..., control.TimeResponseData],
         place: int,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
+        args: tuple[ArrayLike, ...],
+        kwargs: dict[str, ArrayLike],
         inputs: ArrayLike,
-    ) -> Any:
+    ) -> control.TimeResponseData:
         """Call a time response, whose positional argument `place` is the initial state."""
         system = self.to_ss()
 
-        def state(value: Any) -> Any:
+        def state(value: ArrayLike) -> ArrayLike:
             x0 = dense(as_numbers(value, "The initial state", allow_nan=True))
             if not x0.any():
                 return 0.0

@@ -168,7 +168,7 @@ class Designing(Base):
 
     def _designed(self, design: Callable[[Self, Outcome], Feedback], outcome: Outcome) -> Feedback:
         """Design on the part that inputs can reach, and hold the result against the mechanism."""
-        twin = reachable_twin(self._model)
+        twin = reachable_twin(self._problem)
         plant = self if twin is None else self._derived(twin, "reachable")
         with explained(self._model):
             feedback = design(plant, plant._real_reduction("The design"))

@@ -74,7 +74,7 @@ class Estimating(Base):
         given = _Estimation(QN, RN, Bw, estimator)
         with explained(self._model):
             found, places = self._filter(given, None, "kalman()")
-        if reachable_twin(self._model) is not None:
+        if reachable_twin(self._problem) is not None:
             rate = np.abs(np.linalg.eigvals(found.error_delta[0])).min(initial=1.0) / 2
             try:
                 found, places = self._filter(given, None, "kalman()", float(rate))
@@ -141,7 +141,7 @@ class Estimating(Base):
                 )
         slowest = float(np.abs(np.linalg.eigvals(closed[0])).min(initial=1.0))
         law, plant = joined(found, gain, rows, dt, slowest), found.plant
-        on_y, twin = law.on_measurements(), reachable_twin(model)
+        on_y, twin = law.on_measurements(), reachable_twin(self._problem)
         review_design(twin or model, on_y, poles)
         own = Linear(plant.delta[0], plant.G[0, :, :p], plant.y.C[0], plant.y.D[0, :, :p])
         margins = margins_of(sensitivity(own, on_y))
@@ -176,7 +176,7 @@ class Estimating(Base):
         Hv q is taken to be zero, unless there is a rate of `learning` it.
         """
         self._require_designable(purpose)
-        twin, (_, d, p) = None if learning else reachable_twin(self._model), self._model.shape
+        twin, (_, d, p) = None if learning else reachable_twin(self._problem), self._model.shape
         model = twin or self._model
         current = as_choice(given.estimator, "estimator", ("current", "delayed")) == "current"
         if given.QN is None or given.RN is None:

@@ -1,28 +1,19 @@
 """What the discrete and the continuous system class do alike."""
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any, TypedDict
+from collections.abc import Mapping
+from typing import TypedDict
 
 import control
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments.kinds import Labels
-from ..arguments.values import as_indices, as_numbers, plain_float
+from ..arguments.values import as_indices, plain_float
 from ..equations.law import Linear
-from ..equations.sources import SparseEquations
 from ..errors import DescriptorError, counted, listing
-from ..linalg.matrices import Array, largest
-from ..linalg.thresholds import ACCURATE, ROUNDING, SAME_NUMBER, SENSITIVE
-from ..lti.nearest_roots import nearest_roots
-from ..lti.poles import stays_sparse
-from ..lti.sparse_pencil import SparsePencil
-from ..lti.transfer import transfer
-from ..structure.problem import Problem
-from .hooks import warn_of_nyquist
-
-_PLOTTED_MODES = 15
+from ..linalg.matrices import Array
+from ..linalg.thresholds import ROUNDING, SAME_NUMBER
 
 CONSERVED = (
     "That is the reachable part. Each velocity constraint also keeps Hv q at its starting value,\n"
@@ -47,60 +38,8 @@ class Names(Prefixes, total=False):
     states: Labels
 
 
-def values_at(
-    system: control.LTI, problem: Problem, x: ArrayLike, squeeze: bool | None, warn_infinite: bool
-) -> Any:
-    name = "z" if system.dt else "s"
-    points = as_numbers(x, name).astype(complex)
-    if points.ndim > 1:
-        raise DescriptorError(f"{name} has shape {points.shape}; expected a number or a vector.")
-    warn_of_nyquist()
-    values = transfer(problem, np.atleast_1d(points), warn_infinite)
-    values = values if points.ndim else values[..., 0]
-    if squeeze is None:
-        squeeze = control.config.defaults["control.squeeze_frequency_response"]
-    if squeeze is None and system.issiso():
-        return values[0, 0]
-    return np.squeeze(values) if squeeze else values
-
-
-def own_frequencies(
-    system: control.LTI, problem: Problem, count: int | None = None
-) -> Array | None:
-    """Round the slowest poles of a large sparse system. None where python-control can choose."""
-    model = problem.model
-    if not isinstance(model.source, SparseEquations) or not stays_sparse(model):
-        return None
-    pencil, wanted = SparsePencil(model.source, model.tol, model.continuous), 2 * _PLOTTED_MODES
-    rates = nearest_roots(pencil, wanted, 1.0 - model.continuous, "pole").values
-    if system.dt:
-        rates = np.log(rates[np.abs(rates) > SENSITIVE] + 0j) / system.dt
-    rates = rates[np.abs(rates) > SENSITIVE * largest(rates)]
-    top = min(float(largest(rates)) or np.inf, np.pi / system.dt if system.dt else np.inf)
-    grid = np.geomspace(np.abs(rates).min(initial=top) / 10, top, count or 200)
-    peaks = rates.imag[(rates.imag > 0) & (rates.real < -ACCURATE * np.abs(rates))]
-    return grid if count else np.unique(np.append(grid, peaks))
-
-
-def frequency_plot(
-    system: control.LTI,
-    problem: Problem,
-    plot: Callable[..., Any],
-    args: tuple[Any, ...],
-    kwargs: dict[str, Any],
-) -> Any:
-    if system.ninputs == 0:
-        raise DescriptorError("A frequency plot needs inputs, and this system has none.")
-    omega = args[0] if args and not isinstance(args[0], str) else kwargs.pop("omega", None)
-    grid = {name: kwargs.pop(name) for name in ("omega_limits", "omega_num") if name in kwargs}
-    if omega is None and "omega_limits" not in grid:
-        omega = own_frequencies(system, problem, grid.get("omega_num"))
-    response = control.frequency_response(system, omega, Hz=kwargs.get("Hz", False), **grid)
-    return plot(response, None, *(item for item in args if isinstance(item, str)), **kwargs)
-
-
 def nyquist_plot(
-    system: control.LTI, args: tuple[Any, ...], kwargs: dict[str, Any]
+    system: control.LTI, args: tuple[ArrayLike, ...], kwargs: dict[str, object]
 ) -> control.ControlPlot:
     """python-control's takes no format string, so the curves are restyled."""
     styles = [item for item in args if isinstance(item, str)]
@@ -117,13 +56,22 @@ def nyquist_plot(
     return drawn
 
 
-def signal_names(system: control.LTI, overrides: Mapping[str, object]) -> dict[str, Any]:
+def signal_names(system: control.LTI, overrides: Mapping[str, object]) -> dict[str, object]:
     """A prefix asks for new labels."""
     own = {"name": system.name}
     for kind in ("input", "output"):
         labels = getattr(system, f"{kind}_labels")
         own[f"{kind}s"] = len(labels) if f"{kind}_prefix" in overrides else labels
     return own | dict(overrides)
+
+
+def signal_lines(system: control.LTI) -> list[str]:
+    signals = {
+        "Unknowns": system.state_index,
+        "Inputs": system.input_index,
+        "Outputs": system.output_index,
+    }
+    return [f"{kind}: {listing(names, 12)}" for kind, names in signals.items() if names]
 
 
 def labelled_ss(
@@ -148,7 +96,7 @@ def state_space_of(
     return result
 
 
-def with_prefixes(labels: Mapping[str, object], counts: Mapping[str, int]) -> dict[str, Any]:
+def with_prefixes(labels: Mapping[str, object], counts: Mapping[str, int]) -> dict[str, object]:
     """The labels, with prefix[0], prefix[1], ... for each kind that has a prefix and no labels."""
     result = dict(labels)
     for kind, count in counts.items():

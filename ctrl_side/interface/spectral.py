@@ -2,9 +2,7 @@
 
 import numbers
 
-import control
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.special import log1p
 
@@ -17,12 +15,12 @@ from ..lti.poles import all_poles, nearest_poles
 from ..lti.reach import fixed_poles
 from ..lti.zeros import invariant_zeros
 from .base import Base
+from .evaluating import Evaluating
 from .guard import with_guarded_methods
-from .shared import own_frequencies, values_at
 
 
 @with_guarded_methods
-class Spectral(Base):
+class Spectral(Base, Evaluating):
     def poles(self, k: int | None = None, near: complex | None = None) -> Array:
         """The finite poles, delays at the origin included.
 
@@ -51,24 +49,6 @@ class Spectral(Base):
         zeros = invariant_zeros(self._problem)
         zeros.warn_if_inaccurate("zero")
         return zeros.values.copy()
-
-    def __call__(
-        self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
-    ) -> Array:
-        """The transfer function at a point z or a vector of points, as in python-control."""
-        return values_at(self, self._problem, x, squeeze, warn_infinite)
-
-    def frequency_response(
-        self, omega: ArrayLike | None = None, squeeze: bool | None = None
-    ) -> control.FrequencyResponseData:
-        """As in python-control. A large sparse system chooses frequencies near its slow poles."""
-        omega = own_frequencies(self, self._problem) if omega is None else omega
-        return super().frequency_response(omega, squeeze)
-
-    def dcgain(self, warn_infinite: bool = False) -> Array:
-        """The transfer function at z = 1. It is infinite in entries that have a pole there."""
-        gain = self(1, warn_infinite=warn_infinite)
-        return gain.real if not np.nan_to_num(gain.imag).any() else gain
 
     def damp(self) -> tuple[Array, Array, Array]:
         """Natural frequencies, damping ratios and poles. A delay has frequency inf and ratio 1."""

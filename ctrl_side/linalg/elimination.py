@@ -8,15 +8,14 @@ the scaling, but the choice of pivots does, so callers pass balanced data.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lu, qr, solve_triangular
 
 from . import shadows
-from .matrices import Array, largest
+from .matrices import Array, largest, probe, submatrix
+from .pivoting import pivots_by_group
 from .rank import Judge
 from .thresholds import CLOSE_CALL, EPSILON, WELL_CONDITIONED
 
 _BLOCK_FROM = 10  # open rows and columns; below that single pivots are faster
-_MOST_WEIGHT = 20.0
 _LAST_RESORT = EPSILON**4  # the priority of a pivot that is a close call
 
 
@@ -50,8 +49,8 @@ def eliminate(
     used_rows, used_columns = occupied.any(axis=1).nonzero()[0], occupied.any(axis=0).nonzero()[0]
     if not len(used_rows):
         return Elimination(rows, columns, None)
-    core = matrices if len(used_rows) == height else matrices[:, :, used_rows]
-    core = core if len(used_columns) == width else core[..., used_columns]
+    is_full = len(used_rows) + len(used_columns) == height + width
+    core = matrices if is_full else submatrix(matrices, used_rows, used_columns)
     if (len(used_rows) == len(used_columns) or not with_columns) and _plainly_independent(
         core, judge
     ):
@@ -74,8 +73,13 @@ def eliminate(
 def _plainly_independent(matrices: Array, judge: Judge) -> bool:
     """A quick test that spares most small or square matrices the elimination."""
     _, _, height, width = matrices.shape
-    if height == width > 4 * _BLOCK_FROM:
-        return _safe_inverse(matrices[0], judge.bars(matrices), judge) is not None
+    if 4 * _BLOCK_FROM < height <= width <= 1.25 * height:
+        square, bars = matrices[0], judge.bars(matrices)
+        if height < width:
+            generic = np.tile(probe(width - height, width), (len(square), 1, 1))
+            square = np.concatenate([square, generic], axis=1)
+            bars = np.concatenate([bars, 0 * generic], axis=1)
+        return _safe_inverse(square, bars, judge) is not None
     if not 0 < height <= min(width, 4 * _BLOCK_FROM):
         return False
     sizes = np.abs(matrices[0]).max(axis=2, keepdims=True)
@@ -111,7 +115,7 @@ class _Work:
         self.judge, self.groups, self.mixed = judge, groups, False
         self.data = np.zeros((copies, steps, height, self.width + height), matrices.dtype)
         self.data[..., : self.width] = matrices
-        self.data[..., self.width :] = np.eye(height)
+        self.data[..., np.arange(height), self.width + np.arange(height)] = 1
         self.open, self.taken = np.ones((steps, height), bool), np.zeros((steps, self.width), bool)
 
     def run(self) -> None:
@@ -171,13 +175,13 @@ class _Work:
         if (live != live[0]).any() or len(free) < 2:
             return False
         candidates = np.flatnonzero(live[0])
-        matrix = (self.data[0, 0, :, : self.width] * (scores[0] > 0))[candidates]
+        matrix = self.data[0, 0, :, : self.width] * (scores[0] > 0)
         groups = np.zeros(len(candidates)) if self.groups is None else self.groups[candidates]
-        rows, columns = _pivots_by_group(matrix[:, free], groups)
+        rows, columns = pivots_by_group(submatrix(matrix, candidates, free), groups)
         rows, columns = candidates[rows], free[columns]
         while len(rows) > 1:
-            chosen = np.s_[..., rows[:, None], columns]
-            inverse = _safe_inverse(self.data[0][chosen], bars[chosen], self.judge)
+            block = submatrix(self.data[0, ..., : self.width], rows, columns)
+            inverse = _safe_inverse(block, submatrix(bars, rows, columns), self.judge)
             if inverse is not None:
                 self._clear(rows, columns, inverse)
                 return True
@@ -187,72 +191,17 @@ class _Work:
     def _clear(self, rows: Array, columns: Array, inverse: Array) -> None:
         self.open[:, rows], self.taken[:, columns] = False, True
         rest = np.flatnonzero(self.open.any(axis=0))
-        below = shadows.decided(self.data[:, :, rest[:, None], columns], self.judge.tol)
+        below = shadows.decided(submatrix(self.data, rest, columns), self.judge.tol)
         if below.any():
-            block, factors = self.data[:, :, rows[:, None], columns], below @ inverse
+            pivot_rows = self.data.take(rows, axis=2)
+            block, factors = pivot_rows.take(columns, axis=3), below @ inverse
             factors = shadows.total(factors, (below - shadows.product(factors, block)) @ inverse)
-            used = np.flatnonzero(self.data[0, :, rows].any(axis=(0, 1)))
+            used = np.flatnonzero(pivot_rows[0].any(axis=(0, 1)))
             used = np.setdiff1d(used, columns, assume_unique=True)
-            update = shadows.product(factors, self.data[:, :, rows[:, None], used])
+            update = shadows.product(factors, pivot_rows.take(used, axis=3))
             self.data[:, :, rest[:, None], used] -= update
             self.mixed = True
         self.data[:, :, rest[:, None], columns] = 0
-
-
-def _pivots_by_group(matrix: Array, groups: Array) -> tuple[Array, Array]:
-    """Up to the first group that has rows left over, which later ones must not touch."""
-    rows, columns, free = np.zeros(0, int), np.zeros(0, int), np.arange(matrix.shape[1])
-    for group in np.unique(groups):
-        members, later = np.flatnonzero(groups == group), groups > group
-        own, taken = _pivot_order(matrix[members][:, free])
-        own, taken, free = members[own], free[taken], np.delete(free, taken)
-        rows, columns = np.append(rows, own), np.append(columns, taken)
-        if len(own) < len(members) or not len(free) or not later.any():
-            break
-        matrix[later] -= matrix[later][:, taken] @ np.linalg.solve(
-            matrix[own][:, taken], matrix[own]
-        )
-    return rows, columns
-
-
-def _pivot_order(matrix: Array) -> tuple[Array, Array]:
-    """Rows and columns whose leading blocks are as well conditioned as the matrix allows."""
-    height, width = matrix.shape
-    if height <= width and (columns := _safe_partial_pivots(matrix)) is not None:
-        return np.arange(height), columns
-    rows = _safe_partial_pivots(matrix.T) if height > width else None
-    if rows is not None:
-        return rows, np.arange(width)
-    rows = _strongest_columns(matrix.T)
-    if not len(rows):
-        return rows, rows
-    columns = np.arange(width) if len(rows) == width else _strongest_columns(matrix[rows])
-    order = _partial_pivots(matrix[rows[: len(columns)]][:, columns])[0]
-    return rows[: len(columns)], columns[order]
-
-
-def _safe_partial_pivots(matrix: Array) -> Array | None:
-    """Where there is a choice of columns, partial pivoting can pick some that are all but singular.
-
-    The others are then large combinations of those.
-    """
-    columns, sizes, lower = _partial_pivots(matrix)
-    if not sizes.min() * WELL_CONDITIONED > sizes.max():
-        return None
-    top, rest = np.split(lower, [len(columns)])
-    weights = solve_triangular(top, rest.T, "T", lower=True, check_finite=False)
-    return columns if largest(weights) <= _MOST_WEIGHT else None
-
-
-def _strongest_columns(matrix: Array) -> Array:
-    triangle, order = qr(matrix, mode="r", pivoting=True, check_finite=False)
-    sizes = np.abs(np.diag(triangle))
-    return order[: (sizes * WELL_CONDITIONED**2 > sizes[0]).sum()]
-
-
-def _partial_pivots(matrix: Array) -> tuple[Array, Array, Array]:
-    order, lower, upper = lu(matrix.T, p_indices=True, check_finite=False)
-    return np.argsort(order)[: len(upper)], np.abs(np.diag(upper)), lower
 
 
 def graded_rows(matrix: Array, groups: Array) -> Array:

@@ -18,7 +18,7 @@ _MANY, _SHORT = 10_000, 12
 
 def adjoint(matrices: Array) -> Array:
     """Conjugate transpose of each matrix in a stack."""
-    return np.swapaxes(matrices, -1, -2).conj()
+    return matrices.swapaxes(-1, -2).conj()
 
 
 def dense(matrix: Matrix) -> Array:
@@ -31,7 +31,7 @@ def largest(matrix: Matrix, axis: int | tuple[int, ...] | None = None) -> Array:
         sizes = np.abs(matrix)
         if sizes.size > _MANY and axis == sizes.ndim - 1 and 0 < sizes.shape[-1] <= _SHORT:
             return reduce(np.maximum, np.moveaxis(sizes, -1, 0))
-        return sizes.max(axis=axis, initial=0.0)
+        return np.maximum.reduce(sizes, axis, initial=0.0)
     if matrix.format != "csr":
         matrix = matrix.tocsr()
     if axis is None:
@@ -109,6 +109,17 @@ def held(array: Array, length: int, axis: int = 0) -> Array:
     if array.shape[axis] >= length:
         return array[(slice(None),) * axis + (slice(length),)]
     return np.take(array, np.minimum(np.arange(length), array.shape[axis] - 1), axis=axis)
+
+
+def submatrix(matrices: Array, rows: Array, columns: Array) -> Array:
+    """Of a stack, by indices without repeats. Where they are adjacent, it is a view."""
+    for axis, indices in ((-2, rows), (-1, columns)):
+        if len(indices) and (indices[1:] - indices[:-1] == 1).all():
+            part = slice(indices[0], indices[-1] + 1)
+            matrices = matrices[..., part] if axis == -1 else matrices[..., part, :]
+        else:
+            matrices = matrices.take(indices, axis)
+    return matrices
 
 
 def pivots(columns: Array) -> Array:

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from .graphs import components, overdetermined_part
 from .matrices import Array, Matrix, adjoint, largest, rescaled
-from .rank import Judge
 from .scaling import reciprocal_power_of_two
 from .sparse_lu import SparseLU, factorize
 from .thresholds import EPSILON, ROUNDING
@@ -34,10 +33,12 @@ class NearestSolver(ABC):
     def settle(self, group: Array, targets: Array | float = 0.0) -> None:
         """Fix the free entries among the indices `group`."""
         chosen = self.free[group]
+        if not chosen.any():
+            return
         targets = np.broadcast_to(targets, (len(group), self.values.shape[1]))[chosen]
         group = group[chosen]
         self.values[group], self.free[group] = targets, False
-        if len(group) and self.residual().any():
+        if self.residual().any():
             self._move(group)
 
     def residual(self) -> Array:
@@ -72,17 +73,17 @@ class DenseNearest(NearestSolver):
                 self._move_part(self.matrix[rows], residual[rows], members, later)
 
     def _move_part(self, matrix: Array, residual: Array, group: Array, later: Array) -> None:
-        judge, own = Judge(self.tol), matrix[:, group]
+        own = matrix[:, group]
         if later.any():
             left, values, _ = np.linalg.svd(matrix[:, later])
-            beyond_reach = adjoint(left[:, judge.ranks(values) :])
+            beyond_reach = adjoint(left[:, np.count_nonzero(values > self.tol) :])
             own, residual = beyond_reach @ own, beyond_reach @ residual
         involved = largest(own, 0) > self.tol
         if not involved.any():
             return
         group = group[involved]
         left, values, right = np.linalg.svd(own[:, involved])
-        rank = int(judge.ranks(values))
+        rank = np.count_nonzero(values > self.tol)
         move = adjoint(right[:rank]) @ (adjoint(left[:, :rank]) @ residual / values[:rank, None])
         if rank < len(group):
             slack, weights = adjoint(right[rank:]), self._weights(group)[:, None]

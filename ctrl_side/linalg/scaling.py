@@ -27,7 +27,7 @@ _PULLS_TO_GIVEN_UNITS = (1e-7, 1e-3, 1e-1)
 def reciprocal_power_of_two(sizes: Array) -> Array:
     """The power of two nearest to 1/size, and one for a size of zero."""
     exponents = np.log2(np.where(sizes > 0, sizes, 1.0))
-    return np.exp2(-np.clip(np.round(exponents), -1000, 1000))
+    return np.exp2(-np.minimum(np.maximum(np.rint(exponents), -1000), 1000))
 
 
 def equilibrate(sizes: Array, input_sizes: Array | None = None) -> tuple[Array, Array]:
@@ -86,8 +86,10 @@ def _top(logs: Array, axis: int) -> Array:
 
 
 def _max_norm(logs: Array, rows: Array, columns: Array) -> tuple[Array, Array]:
+    scaled = np.empty(logs.shape)
     for _ in range(_RUIZ_SWEEPS):
-        scaled = logs + rows[:, None] + columns
+        np.add(logs, rows[:, None], out=scaled)
+        scaled += columns
         row_tops, column_tops = _top(scaled, 1), _top(scaled, 0)
         rows, columns = rows - row_tops / 2, columns - column_tops / 2
         if max(largest(row_tops), largest(column_tops)) < 0.5:

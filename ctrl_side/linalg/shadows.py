@@ -27,17 +27,16 @@ def exact(values: Array) -> Array:
 
 
 def disturbed(copies: Array, sizes: Array) -> Array:
-    """Add to the shadows, in place, the rounding errors of terms of the given sizes."""
+    """With the rounding errors of terms of the given sizes in the shadows. It may overwrite."""
     if sizes.size:
         # The data picks the noise, so that it is repeatable and yet new at each operation.
         offset, count = hash(np.add.reduce(copies[1], None).real) % _PERIOD, 2 * sizes.size
-        noise = _NOISE[offset : offset + min(count, _PERIOD)]
-        if count <= _PERIOD or not copies.flags.c_contiguous or copies.shape[1:] != sizes.shape:
-            noise = noise if count <= _PERIOD else np.resize(noise, count)
-            copies[1:] += noise.reshape(2, *sizes.shape) * sizes
+        if count <= _PERIOD:
+            copies[1:] += _NOISE[offset : offset + count].reshape(2, *sizes.shape) * sizes
             return copies
         # A period at a time stays in the cache.
-        flat, size = copies.reshape(COPIES, -1), sizes.ravel()
+        copies = np.ascontiguousarray(copies)
+        flat, size = copies.reshape(COPIES, -1), np.broadcast_to(sizes, copies.shape[1:]).ravel()
         for copy in (1, 2):
             noise = _NOISE[(offset + (copy - 1) * size.size) % _PERIOD :]
             for begin in range(0, size.size, _PERIOD):
@@ -55,6 +54,9 @@ def spread(copies: Array) -> Array:
 
 def significant(copies: Array, tol: float) -> Array:
     """The entries that a relative change of the data by `tol` cannot bring to zero."""
+    if copies.size > 2 * _PERIOD and copies.ndim > 2 and copies.shape[-2] > 1:
+        halves = np.array_split(copies, 2, axis=-2)  # until they stay in the cache
+        return np.concatenate([significant(half, tol) for half in halves], axis=-2)
     return np.abs(copies[0]) > tol / SHADOW_LEVEL * spread(copies)
 
 

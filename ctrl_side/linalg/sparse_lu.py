@@ -1,11 +1,11 @@
 """Sparse LU that knows how near to singular its matrix is."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from .limits import SMALL
 from .matrices import Array, Matrix, adjoint, largest, probe, rescaled
@@ -17,10 +17,18 @@ _PIVOT_SHARE = 0.01  # of its column: a diagonal entry above this is taken as th
 _MOST_WEAK = 0.4  # a larger share of weak diagonal entries would upset a symmetric order
 
 
+class _Factors(Protocol):
+    shape: tuple[int, int]
+    nnz: int
+
+    def solve(self, right: Array, trans: str, /) -> Array: ...
+
+
 @dataclass(frozen=True)
 class SparseLU:
-    factors: Any
+    factors: _Factors
     is_complex: bool
+    triangles: SuperLU | None = None  # of the matrix itself, up to a symmetric permutation
 
     def solve(self, right: Array, trans: str = "N") -> Array:
         if np.iscomplexobj(right) and not self.is_complex:
@@ -29,8 +37,8 @@ class SparseLU:
 
     def negative_eigenvalues(self) -> int | None:
         """Of a symmetric matrix, by Sylvester's law. None unless all pivots were diagonal."""
-        lu = self.factors.factors if isinstance(self.factors, _Reordered) else self.factors
-        if isinstance(lu, _Bordered) or (lu.perm_r != lu.perm_c).any():
+        lu = self.triangles
+        if lu is None or (lu.perm_r != lu.perm_c).any():
             return None
         return int((lu.U.diagonal() < 0).sum())
 
@@ -106,7 +114,7 @@ class _Reordered:
         return self.factors.solve(right.take(self.order, axis=0), trans).take(self.places, axis=0)
 
 
-def _on_the_diagonal(matrix: Matrix, ordering: str) -> Any:
+def _on_the_diagonal(matrix: Matrix, ordering: str) -> SuperLU:
     return splu(sparse.csc_array(matrix), ordering, _PIVOT_SHARE, options={"SymmetricMode": True})
 
 
@@ -115,13 +123,14 @@ def _by_superlu(matrix: Matrix) -> SparseLU | None:
     weak = np.abs(matrix.diagonal()) <= _PIVOT_SHARE * largest(matrix, 0)
     try:
         if matrix.shape[0] <= SMALL or weak.mean() > _MOST_WEAK:
-            factors = splu(sparse.csc_array(matrix))
+            factors = triangles = splu(sparse.csc_array(matrix))
         elif (order := elimination_order(matrix, weak)) is None:
-            factors = _on_the_diagonal(matrix, "MMD_AT_PLUS_A")
+            factors = triangles = _on_the_diagonal(matrix, "MMD_AT_PLUS_A")
         else:
             factors = _Reordered(matrix, order)
+            triangles = factors.factors
     except RuntimeError as error:
         if "singular" not in str(error):
             raise
         return None
-    return SparseLU(factors, np.iscomplexobj(matrix))
+    return SparseLU(factors, np.iscomplexobj(matrix), triangles)

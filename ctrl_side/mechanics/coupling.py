@@ -11,6 +11,7 @@ from ..arguments.values import as_indices
 from ..errors import DescriptorError, TimeVaryingError
 from ..linalg.matrices import Array, Matrix, dense, identity
 from .mechanism import Mechanism
+from .parsing import Given
 from .truncation import mapped_sum
 
 
@@ -63,7 +64,7 @@ def parse_joints(
     return Joints(unit[first] - unit[len(coordinates[0]) + second], *values)
 
 
-def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> dict[str, object]:
+def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> Given:
     """The arguments of the whole. Its H has the first's rows, the second's, and the joints'."""
     if not all(part.constant for part in parts):
         raise TimeVaryingError("couple() needs parts with constant coefficients.")
@@ -105,9 +106,7 @@ def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> di
             "Du": Du,
         }
     kind = sparse.csr_array if any(part.is_sparse for part in parts) else dense
-    arguments: dict[str, object] = {
-        name: kind(X) for name, X in matrices.items() if 0 not in X.shape
-    }
+    arguments = {name: kind(X) for name, X in matrices.items() if 0 not in X.shape}
     for name, field, total in (("force", "M", M.shape[0]), ("offset", "H", H.shape[0])):
         first, second = (getattr(part.coefficients, field).shape[0] for part in parts)
         unit = identity(total, True)
@@ -115,7 +114,7 @@ def coupled(parts: Sequence[Mechanism], joints: Joints, with_forces: bool) -> di
         arguments[name] = mapped_sum(
             *((X, getattr(part, name)) for X, part in zip(spots, parts, strict=True))
         )
-    return arguments
+    return Given(**arguments, tol=max(part.tol for part in parts))
 
 
 def places(parts: Sequence[Mechanism], joints: int) -> list[Array]:

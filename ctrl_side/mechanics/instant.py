@@ -128,7 +128,7 @@ class Instant:
         rolling = np.flatnonzero(self.mechanism.velocity_rows)
         if rows.shape[0] + len(rolling) == 0:
             return np.nan_to_num(given)
-        H1, H2 = (clean_product(rows, self.mechanism.at(self.step + k).K) for k in (1, 2))
+        _, H1, H2 = (sample[0] for sample in self._sampled_constraints)
         matrix, (gaps, terms) = h * (4 * H1 - 2 * H2), self.gaps(position, 0 * position)
         right = 4 * gaps[1] - gaps[2] - 3 * gaps[0]
         right = cancelled(right, terms, 10 * ROUNDING)
@@ -167,15 +167,23 @@ class Instant:
                 ]
         return rows
 
-    def gaps(self, position: Array, velocity: Array) -> tuple[list[Array], Array]:
-        """By how much uniform motion misses the constraints on three samples, and on what scale."""
-        rows, gaps, terms = self.constraints, [], np.zeros(1)
+    @cached_property
+    def _sampled_constraints(self) -> list[tuple[Matrix, Array, Array]]:
+        """H x = right on three samples, and the size of the terms of `right`."""
+        rows, samples = self.constraints, []
         for later in range(3):
             H = clean_product(rows, self.mechanism.at(self.step + later).K)
             load, sizes = self.load(later)
+            samples.append((H, rows @ load, abs(rows) @ sizes))
+        return samples
+
+    def gaps(self, position: Array, velocity: Array) -> tuple[list[Array], Array]:
+        """By how much uniform motion misses the constraints on three samples, and on what scale."""
+        gaps, terms = [], np.zeros(1)
+        for later, (H, right, sizes) in enumerate(self._sampled_constraints):
             moved = position + later * self.dt * velocity
-            own = abs(rows) @ sizes + abs(H) @ np.abs(moved)
-            gaps.append(cancelled(rows @ load - H @ moved, own))
+            own = sizes + abs(H) @ np.abs(moved)
+            gaps.append(cancelled(right - H @ moved, own))
             terms = terms + own
         return gaps, terms
 

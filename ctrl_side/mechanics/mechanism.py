@@ -13,6 +13,7 @@ from scipy import sparse
 from ..equations.coefficients import Coefficient, Sampler, earliest_end, windows
 from ..equations.derived import columns_of, combined
 from ..equations.signals import GivenSignal, Signal, stacked
+from ..linalg.dependent_rows import dependent_rows
 from ..linalg.matrices import Array, Matrix, adjoint, assemble, dense, identity, largest, zeros
 
 
@@ -102,6 +103,16 @@ class Mechanism:
         """A mask of the unknowns without mass or damping."""
         M, G, _, _ = self.at(self.n0)
         return largest(M, 0) + largest(G, 0) == 0
+
+    @cached_property
+    def dependent_constraints(self) -> tuple[Array, Matrix] | None:
+        """The `dependent_rows` of [H; Hv] at n0."""
+        if self.constraints == 0:
+            return None
+        own = self.coefficients
+        parts = [c.value if c.constant else c.window(self.n0, 1)[0] for c in (own.H, own.Hv)]
+        both = assemble([[part] for part in parts], self.is_sparse)
+        return dependent_rows(both, 1 * self.velocity_rows[-self.constraints :], self.tol)
 
     def at(self, step: int) -> Bordered:
         if self.constant:

@@ -1,12 +1,13 @@
 """A mechanism from what the user passed."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..arguments.coefficients import parse_alike, parse_coefficient, parse_signal
+from ..arguments.kinds import CoefficientLike, Labels, MatrixLike, SignalLike
 from ..arguments.settings import parse_tol
 from ..arguments.values import as_matrix
 from ..equations.coefficients import Coefficient
@@ -15,39 +16,62 @@ from ..linalg.matrices import assemble, identity, zeros
 from .mechanism import Coefficients, Mechanism, Sensors
 
 
-def parse_mechanism(given: Mapping[str, Any], n0: int, dt: float) -> Mechanism:
+class Given(NamedTuple):
+    """The arguments of `MechanicalModel`, unchecked."""
+
+    M: CoefficientLike
+    G: CoefficientLike | None
+    K: CoefficientLike | None
+    B: CoefficientLike | None = None
+    H: CoefficientLike | None = None
+    Hv: CoefficientLike | None = None
+    Bh: CoefficientLike | None = None
+    force: SignalLike | None = None
+    offset: SignalLike | None = None
+    Cp: MatrixLike | None = None
+    Cv: MatrixLike | None = None
+    Ca: MatrixLike | None = None
+    Cl: MatrixLike | None = None
+    Du: MatrixLike | None = None
+    tol: float | None = None
+
+
+def parse_mechanism(given: Given, n0: int, dt: float) -> Mechanism:
     """Functions are tried out at the time n0 dt."""
     coefficients = _coefficients(given, n0, dt)
     rows, count = coefficients.M.shape[0], coefficients.H.shape[0]
-    if count == 0 and given["offset"] is not None:
+    if count == 0 and given.offset is not None:
         raise DescriptorError("offset belongs to the constraints, and H was not given.")
     return Mechanism(
         coefficients,
-        parse_signal(given["force"], "force", rows, n0, dt),
-        parse_signal(given["offset"], "offset", count, n0, dt),
+        parse_signal(given.force, "force", rows, n0, dt),
+        parse_signal(given.offset, "offset", count, n0, dt),
         _sensors(given, coefficients),
-        parse_tol(given["tol"]),
+        parse_tol(given.tol),
         n0,
     )
 
 
-def _coefficients(given: Mapping[str, Any], n0: int, dt: float) -> Coefficients:
-    leading = {name: 0 if given[name] is None and name != "M" else given[name] for name in "MGK"}
+def _coefficients(given: Given, n0: int, dt: float) -> Coefficients:
+    values = given._asdict()
+    leading = {name: 0 if values[name] is None and name != "M" else values[name] for name in "MGK"}
     M, G, K = parse_alike(leading, n0, dt)
     (rows, size), as_sparse = M.shape, any(c.is_sparse for c in (M, G, K))
-    if given["H"] is None and given["Bh"] is not None:
+    if given.H is None and given.Bh is not None:
         raise DescriptorError("Bh belongs to the constraints, and H was not given.")
     none = np.zeros((0, size))
     H, Hv = (
-        parse_coefficient(none if given[name] is None else given[name], name, (None, size), n0, dt)
+        parse_coefficient(
+            none if values[name] is None else values[name], name, (None, size), n0, dt
+        )
         for name in ("H", "Hv")
     )
     if H.shape[0] + Hv.shape[0] and rows != size:
         raise DescriptorError(f"M has shape {(rows, size)}; with constraints it must be square.")
     heights, driving, p = {"B": rows, "Bh": H.shape[0]}, {}, None
     for name, height in heights.items():
-        if given[name] is not None:
-            driving[name] = parse_coefficient(given[name], name, (height, p), n0, dt)
+        if values[name] is not None:
+            driving[name] = parse_coefficient(values[name], name, (height, p), n0, dt)
             p = driving[name].shape[1]
     B, Bh = (
         driving.get(name) or Coefficient.of(name, zeros(height, p or 0, as_sparse))
@@ -56,24 +80,25 @@ def _coefficients(given: Mapping[str, Any], n0: int, dt: float) -> Coefficients:
     return Coefficients(M, G, K, B, H, Hv, Bh)
 
 
-def _sensors(given: Mapping[str, Any], own: Coefficients) -> Sensors | None:
+def _sensors(given: Given, own: Coefficients) -> Sensors | None:
     size, count, p = own.M.shape[1], own.H.shape[0] + own.Hv.shape[0], own.B.shape[1]
     widths = {"Cp": size, "Cv": size, "Ca": size, "Cl": count, "Du": p}
-    named = [name for name in widths if given[name] is not None]
+    values = {name: value for name in widths if (value := getattr(given, name)) is not None}
+    named = list(values)
     if not named:
         return None
     if "Cl" in named and count == 0:
         raise DescriptorError("Cl reads constraint forces, and neither H nor Hv was given.")
     height, parsed = size + count if named == ["Du"] else None, {}
-    for name in sorted(named, key=lambda name: np.isscalar(given[name])):
+    for name in sorted(named, key=lambda name: np.isscalar(values[name])):
         if (
-            callable(given[name])
-            or parse_coefficient(given[name], name, (height, widths[name]), 0).end
+            callable(values[name])
+            or parse_coefficient(values[name], name, (height, widths[name]), 0).end
         ):
             raise DescriptorError(
                 "Cp, Cv, Ca, Cl and Du must be constant matrices in the converters."
             )
-        parsed[name] = as_matrix(given[name], name, (height, widths[name]))
+        parsed[name] = as_matrix(values[name], name, (height, widths[name]))
         height = parsed[name].shape[0]
     if not height:
         raise DescriptorError(f"{named[0]} has no rows; expected at least one output.")
@@ -86,12 +111,12 @@ def _sensors(given: Mapping[str, Any], own: Coefficients) -> Sensors | None:
     return Sensors(identity(height, as_sparse) if named == ["Du"] else Cp, Cv, Ca, Du)
 
 
-def unknown_labels(given: Any, prefix: str, mechanism: Mechanism) -> Any:
+def unknown_labels(given: Labels, prefix: str, mechanism: Mechanism) -> Labels:
     """Labels for q alone get those of the multipliers added. The system class checks the rest."""
     size, own = mechanism.coordinates, mechanism.coefficients
     if given is None:
         given = [f"{prefix}[{index}]" for index in range(size)]
-    if not np.iterable(given):
+    if not isinstance(given, Iterable):
         return given
     labels = [given] if isinstance(given, str) else list(given)
     forces = [

@@ -8,20 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from ..equations.coefficients import windows
 from ..equations.pencil import Pencil
-from ..equations.signals import Signal
+from ..equations.signals import Altered, Signal
 from ..errors import NoSolutionError, RankChangeError, listing
-from ..linalg import shadows
-from ..linalg.elimination import eliminate_one
-from ..linalg.limits import require_dense_size
 from ..linalg.matrices import Array, Matrix, apply, assemble, dense, largest, rescaled, zeros
-from ..linalg.rank import Judge, main_entries, violated
-from ..linalg.scaling import balance, reciprocal_power_of_two
-from ..linalg.sparse_lu import factorize
-from ..linalg.thresholds import SAFELY_NONZERO
+from ..linalg.rank import main_entries, violated
 from .mechanism import Mechanism
 
 
@@ -33,14 +26,9 @@ class Redundancy:
 
     @classmethod
     def of(cls, mechanism: Mechanism) -> "Redundancy | None":
-        if mechanism.constraints == 0:
+        if (found := mechanism.dependent_constraints) is None:
             return None
         own, step = mechanism.coefficients, mechanism.n0
-        parts = [c.value if c.constant else c.window(step, 1)[0] for c in (own.H, own.Hv)]
-        both, count = assemble([[part] for part in parts], mechanism.is_sparse), own.H.shape[0]
-        found = _dependent(both, 1 * (np.arange(mechanism.constraints) >= count), mechanism.tol)
-        if found is None:
-            return None
         redundancy = cls(mechanism, *found)
         if own.Bh.constant:
             redundancy.require_agreement(dense(own.Bh.value)[..., None], step, "Bh")
@@ -110,19 +98,10 @@ class Redundancy:
 
 
 @dataclass(frozen=True)
-class IndependentOffset:
+class IndependentOffset(Altered):
     """The offset, checked, with zeros in the rows that gave up their place."""
 
-    original: Signal
     redundancy: Redundancy
-
-    @property
-    def constant(self) -> bool:
-        return self.original.constant
-
-    @property
-    def end(self) -> int | None:
-        return self.original.end
 
     def window(self, first: int, count: int) -> Array:
         values, rows = self.original.window(first, count).copy(), self.redundancy.rows
@@ -135,36 +114,3 @@ def independent_offset(mechanism: Mechanism, redundancy: Redundancy | None) -> S
     if mechanism.offset is None or redundancy is None:
         return mechanism.offset
     return IndependentOffset(mechanism.offset, redundancy)
-
-
-def _dependent(H: Matrix, groups: Array, tol: float) -> tuple[Array, Matrix] | None:
-    if not sparse.issparse(H):
-        return _dependent_in_part(H, groups, tol) if len(H) > 1 or not H.any() else None
-    evened = rescaled(H, reciprocal_power_of_two(largest(H, 1)), 1.0)
-    gram = evened @ evened.conj().T
-    if (lu := factorize(gram)) is not None and lu.smallest_singular_value() > SAFELY_NONZERO:
-        return None
-    labels, rows, blocks = csgraph.connected_components(abs(evened) @ abs(evened).T)[1], [], []
-    for members in np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1]):
-        if len(members) == 1 and H.indptr[members[0]] < H.indptr[members[0] + 1]:
-            continue
-        require_dense_size(len(members), "Finding the redundant constraints", "Remove them from H.")
-        part = H[members]
-        found = _dependent_in_part(part[:, np.unique(part.indices)].toarray(), groups[members], tol)
-        if found is not None:
-            spread = sparse.eye_array(H.shape[0], format="csr")[members]
-            rows.append(members[found[0]])
-            blocks.append(sparse.csr_array(found[1]) @ spread)
-    return (np.concatenate(rows), sparse.vstack(blocks, format="csr")) if rows else None
-
-
-def _dependent_in_part(H: Array, groups: Array, tol: float) -> tuple[Array, Array] | None:
-    rows, columns = balance(np.abs(H))
-    scaled, judge = H * rows[:, None] * columns, Judge(tol)
-    # Exported geometry has rounding in place of zeros, so each entry is known against its row.
-    found = eliminate_one(shadows.shadowed(scaled, 1.0 * (H != 0)), judge, groups)
-    judge.warn_if_close()
-    dependent = np.flatnonzero(~found.rows[0])
-    return (
-        (dependent, found.vanishing()[0] * rows / rows[dependent, None]) if len(dependent) else None
-    )

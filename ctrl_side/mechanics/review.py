@@ -17,6 +17,7 @@ from ..linalg.matrices import largest
 from ..linalg.thresholds import ACCURATE, ROUNDING
 from ..lti.spectrum import Spectrum
 from ..structure.analysis import DENSE_WORK
+from ..structure.problem import Problem
 from .hold import held_linear
 from .orders import order_projectors
 from .sampled import Sampled, sampled_model
@@ -30,8 +31,12 @@ def open_origin(model: Model) -> Sampled | None:
     return origin if isinstance(origin, Sampled) and origin.gains is None else None
 
 
-def reachable_twin(model: Model) -> Model | None:
+def reachable_twin(problem: Problem) -> Model | None:
     """The same unknowns with Hv q = 0, if velocity constraints leave poles that nothing moves."""
+    return problem.cached("reachable twin", lambda: _locked(problem.model))
+
+
+def _locked(model: Model) -> Model | None:
     origin = open_origin(model)
     if origin is None or not (model.source.constant and origin.mechanism.velocity_rows.any()):
         return None

@@ -18,10 +18,11 @@ from ..linalg.thresholds import CANCELLED, RIGID
 from .elastic import Elastic, Undamped
 from .mechanism import Mechanism
 from .modes import undamped_modes
+from .parsing import Given
 
 
 class Truncation(NamedTuple):
-    arguments: dict[str, object]  # of the small model
+    arguments: Given  # of the small model
     shapes: Array  # q = shapes @ η + static @ u
     static: Array
 
@@ -84,17 +85,18 @@ def truncated(mechanism: Mechanism, count: int, damping: ArrayLike | None) -> Tr
     Cp, Cv, Ca = (cancelled(X @ right, abs(X) @ np.abs(right), level) for X in sensors[:3])
     rows = mechanism.coefficients.H.shape[0]
     loads = (left[:size].T, mechanism.force), (left[size : size + rows].T, mechanism.offset)
-    arguments: dict[str, object] = {
-        "M": np.eye(count),
-        "G": friction,
-        "K": squares,
-        "B": cancelled(B.T @ left, abs(B.T) @ np.abs(left), level).T if p else None,
-        "force": mapped_sum(*loads),
-        "Cp": Cp,
-        "Cv": Cv + sensors.Cp @ lagging,
-        "Ca": Ca,
-        "Du": dense(sensors.Du) + sensors.Cp @ static if p else None,
-    }
+    arguments = Given(
+        M=np.eye(count),
+        G=friction,
+        K=squares,
+        B=cancelled(B.T @ left, abs(B.T) @ np.abs(left), level).T if p else None,
+        force=mapped_sum(*loads),
+        Cp=Cp,
+        Cv=Cv + sensors.Cp @ lagging,
+        Ca=Ca,
+        Du=dense(sensors.Du) + sensors.Cp @ static if p else None,
+        tol=mechanism.tol,
+    )
     return Truncation(arguments, right[:size], static[:size])
 
 

@@ -6,13 +6,13 @@ the last one. `require_enough_data` makes sure that nothing else is.
 
 import copy
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from ..equations.signals import Signal, StackedSignal
-from ..equations.sources import SparseEquations
+from ..equations.sources import SparseEquations, longest
 from ..errors import (
     MissingStepsError,
     NoSolutionError,
@@ -39,6 +39,9 @@ def coefficient_matrices(problem: Problem, first: int, most: int) -> tuple[Matri
     return problem.window(first, 1, most).equations.stacks
 
 
+T = TypeVar("T")
+
+
 def read_held(
     signal: Signal, first: int, count: int, needed: Callable[[slice], int], rows: slice
 ) -> tuple[Array, int]:
@@ -54,15 +57,13 @@ def read_held(
             parts.append(values)
             top += size
         return np.vstack(parts), real
-    real, least = count, min(needed(rows), count)
-    while real > max(least, 0):
-        try:
-            return held(signal.window(first, real), count, 1), real
-        except MissingStepsError as error:
-            real -= max(error.missing, 1)
-    if least <= 0:
-        return np.zeros((rows.stop - rows.start, count)), 0
-    return held(signal.window(first, least), count, 1), least
+
+    def read(steps: int) -> tuple[Array, int]:
+        if steps == 0:
+            return np.zeros((rows.stop - rows.start, count)), 0
+        return held(signal.window(first, steps), count, 1), steps
+
+    return longest(read, max(min(needed(rows), count), 0), count)
 
 
 class Forcing:
@@ -121,12 +122,12 @@ class Forcing:
         gain, channels = self._cached("gain", self._gain)
         u = self.inputs(offset + self.model.shift, count + len(gamma) - 1)
         varying = self.model.f is not None and not self.model.f.constant
-        sources = {"u": u, "f": self.f(offset, u.shape[2]) if varying else None}
-        dtype = np.result_type(*(array for array in sources.values() if array is not None))
+        f = self.f(offset, u.shape[2]) if varying else None
+        sources = {"u": u} if f is None else {"u": u, "f": f}
+        dtype = np.result_type(*sources.values())
         signal, top = np.ones((gain.shape[1], u.shape[1], count), dtype), 0
         for name, shift, used in channels:
-            source: Any = sources[name]
-            part = source[..., shift : shift + count]
+            part = sources[name][..., shift : shift + count]
             signal[top : top + len(used)] = part if len(used) == len(part) else part[used]
             top += len(used)
         if gain.shape[1] > gain.shape[0]:
@@ -246,7 +247,7 @@ class Forcing:
             columns.append(np.sum([P @ f.window(self.model.n0, 1) for P in gamma], axis=0))
         return assemble([columns], bool(sparse.issparse(gamma[0]))), channels
 
-    def _cached(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+    def _cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self.recurrence.cache:
             self.recurrence.cache[key] = compute()
         return self.recurrence.cache[key]

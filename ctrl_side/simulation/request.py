@@ -1,9 +1,10 @@
 """The arguments of `simulate`, checked."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,8 @@ from ..arguments.values import as_columns, as_integer, as_numbers
 from ..equations.coefficients import Sampler
 from ..equations.model import Model
 from ..equations.signals import GivenSignal
-from ..errors import DescriptorError, MissingStepsError, listing
+from ..equations.sources import longest
+from ..errors import DescriptorError, listing
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense
 from ..linalg.thresholds import DEFAULT_TOL, SAME_GRID
@@ -60,9 +62,9 @@ class Request:
 
 def parse_request(
     model: Model,
-    timepts: Any,
-    inputs: Any,
-    start: dict[str, Any],
+    timepts: object,
+    inputs: object,
+    start: Mapping[str, object],
     project: bool,
     labels: list[str] | None = None,
     traces: int = 1,
@@ -83,7 +85,7 @@ def parse_request(
     return Request(time, first, array, endless, chosen, multi_trace or traces > 1)
 
 
-def time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
+def time_grid(timepts: object, model: Model) -> tuple[Array, int]:
     dt = float(model.dt)
     if isinstance(timepts, numbers.Integral):
         count = as_integer(timepts, "timepts", 1)
@@ -113,14 +115,14 @@ def time_grid(timepts: Any, model: Model) -> tuple[Array, int]:
 
 
 def parse_record(
-    value: Any, name: str, labels: list[str], time: Array, dt: float
+    value: object, name: str, labels: list[str], time: Array, dt: float
 ) -> tuple[Array, bool, bool]:
     """The signal, whether it is constant, and whether it came with a trace axis."""
     samples, p = len(time), len(labels)
     if callable(value):
         value = _sampled(value, name, p, time, dt)
     elif hasattr(value, "columns"):
-        value = _by_column(value, name, labels)
+        value = _by_column(cast("DataFrame", value), name, labels)
     array = dense(as_numbers(0 if value is None else value, name))
     if p == 0:
         if array.any():
@@ -146,10 +148,7 @@ def _sampled(
     """Also at some later times, if it has values there, since the system may look ahead."""
     first = round(time[0] / dt)
     signal = GivenSignal(name, Sampler(name, function, float(dt)), p)
-    try:
-        return signal.window(first, len(time) + _AHEAD)
-    except MissingStepsError as error:
-        return signal.window(first, len(time) + max(_AHEAD - error.missing, 0))
+    return longest(partial(signal.window, first), len(time), len(time) + _AHEAD)
 
 
 def _by_column(frame: "DataFrame", name: str, labels: list[str]) -> Array:
@@ -162,7 +161,7 @@ def _by_column(frame: "DataFrame", name: str, labels: list[str]) -> Array:
     return np.array([frame[label] for label in labels])
 
 
-def _start_parts(model: Model, start: dict[str, Any]) -> dict[str, Array]:
+def _start_parts(model: Model, start: Mapping[str, object]) -> dict[str, Array]:
     given = {name: value for name, value in start.items() if value is not None}
     size = model.shape[1]
     if given.keys() & {"position", "velocity"}:

@@ -51,7 +51,8 @@ class Blocks:
 
     def counts(self) -> Array:
         """The sizes as (step, block)."""
-        return np.column_stack([block.count[: self.steps] for block in self.all])
+        steps = self.steps
+        return np.array([block.count[:steps] for block in self.all]).T
 
     def sizes(self, step: int = 0) -> Sizes:
         return Sizes(*(int(block.count[step]) for block in self.all))

@@ -1,9 +1,13 @@
 """A picture of the block rows of condensed forms."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from .blocks import Sizes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # For each block row: its size's name, its meaning, and its blocks in A, B, C and the parts of D.
 _ROWS = (
@@ -17,7 +21,9 @@ _ROWS = (
 _FULL_RANK, _GENERAL = "#6baed6", "#deebf7"
 
 
-def draw_forms(forms: dict[str, Sizes], d: int, p: int, axes: Sequence[Any] | None = None) -> Any:
+def draw_forms(
+    forms: dict[str, Sizes], d: int, p: int, axes: "Sequence[Axes] | None" = None
+) -> "Figure":
     import matplotlib.pyplot as plt
 
     if axes is None:
@@ -26,10 +32,10 @@ def draw_forms(forms: dict[str, Sizes], d: int, p: int, axes: Sequence[Any] | No
     for ax, (title, sizes) in zip(axes, forms.items(), strict=True):
         _draw(ax, sizes, d, p)
         ax.set_title(title)
-    return axes[0].figure
+    return cast("Figure", axes[0].figure)
 
 
-def _draw(ax: Any, sizes: Sizes, d: int, p: int) -> None:
+def _draw(ax: "Axes", sizes: Sizes, d: int, p: int) -> None:
     from matplotlib.patches import Rectangle
 
     # Thin blocks are drawn large enough for their labels.

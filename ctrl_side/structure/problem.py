@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from ..equations.model import Model
-from ..equations.sources import SparseEquations, longest_window
+from ..equations.sources import SparseEquations, longest
 from ..errors import (
     MissingStepsError,
     NotUniqueError,
@@ -97,7 +98,7 @@ class Problem:
                     f"The analysis of {source.shape[1]} unknowns over {steps} steps",
                     "Time-varying coefficients are dense: take fewer steps at a time.",
                 )
-            equations = longest_window(source, first, least, most)
+            equations = longest(partial(source.window, first), least, most)
             return Window.of(equations, self.model.tol, self.model.units, self.model.continuous)
 
         key = None if source.constant else (first, least, most)

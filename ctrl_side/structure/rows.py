@@ -85,7 +85,7 @@ class Rows:
         return Rows(self.data[:, steps], self.count[steps], self.layout)
 
     def without_rows(self) -> "Rows":
-        return Rows(self.data[:, :, :0], np.zeros_like(self.count), self.layout)
+        return Rows(self.data[:, :, :0], 0 * self.count, self.layout)
 
     def cleared(self, names: str) -> "Rows":
         """With exact zeros where a rank decision has found nothing."""
@@ -142,7 +142,7 @@ def stack(*blocks: Rows) -> Rows:
     """Cut to the steps that all have, and widened to the shifts that any has."""
     steps = min(block.steps for block in blocks)
     filled = [block for block in blocks if block.height] or blocks[:1]
-    count = np.sum([block.count[:steps] for block in filled], axis=0)
+    count = np.add.reduce([block.count[:steps] for block in filled])
     if len(filled) == 1:
         return Rows(filled[0].data[:, :steps], count, blocks[0].layout)
     data = _empty_like([block.data[:, :steps] for block in filled], sum(b.height for b in filled))

@@ -3,6 +3,7 @@ import pytest
 from scipy.linalg import expm
 
 import ctrl_side as cs
+from ctrl_side.lti.roots import finite_roots
 from tests.support.checks import equation_error
 
 
@@ -107,3 +108,19 @@ def test_complex_plant():
     for call in (lambda: plant.lqr(1, 1), lambda: plant.place([0.5]), plant.zeros, plant.to_tf):
         with pytest.raises(cs.DescriptorError, match="real"):
             call()
+
+
+@pytest.mark.parametrize("design", [lambda plant: plant.lqr(1, 1), lambda p: p.place([0.5, 0.6])])
+def test_a_design_analyses_its_loop_once(design, monkeypatch):
+    found = []
+
+    def counted(*arguments):
+        found.append(finite_roots(*arguments))
+        return found[-1]
+
+    plant = cs.from_dae(1, 0.2, 4, 1, dt=0.1, method="zoh")
+    monkeypatch.setattr("ctrl_side.lti.poles.finite_roots", counted)
+    feedback = design(plant)
+    assert "is stable" in str(feedback)
+    assert feedback.closed_loop.is_stable()
+    assert len(found) == 1

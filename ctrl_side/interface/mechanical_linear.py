@@ -1,0 +1,96 @@
+"""Methods that treat the continuous model as python-control treats a linear system."""
+
+from typing import Unpack
+
+import control
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arguments.values import require_real
+from ..errors import warn
+from ..linalg.matrices import Array
+from ..lti.export import exported, require_real_system, warn_if_off
+from ..lti.poles import all_poles
+from ..lti.realization import Explicit
+from ..lti.zeros import invariant_zeros
+from ..mechanics.continuous import motion_of, require_proper
+from .evaluating import Evaluating, frequency_plot
+from .explicit_algebra import ExplicitAlgebra
+from .guard import with_guarded_methods
+from .mechanical_base import MechanicalBase
+from .shared import (
+    Names,
+    labelled_ss,
+    nyquist_plot,
+)
+
+
+@with_guarded_methods
+class MechanicalLinear(ExplicitAlgebra, MechanicalBase, Evaluating):
+    def poles(self) -> Array:
+        """The finite poles. Rigid-body modes and velocity constraints give exact zeros."""
+        poles = all_poles(self._problem).about_origin()
+        poles.warn_if_inaccurate("pole")
+        return poles.values.copy()
+
+    def zeros(self) -> Array:
+        """The finite invariant zeros from u to y."""
+        require_real_system(self._problem, "zeros()")
+        zeros = invariant_zeros(self._problem).about_origin()
+        zeros.warn_if_inaccurate("zero")
+        return zeros.values.copy()
+
+    def damp(self) -> tuple[Array, Array, Array]:
+        """Natural frequencies, damping ratios and poles. A pole at zero has the ratio 1."""
+        poles = self.poles()
+        frequencies = np.abs(poles)
+        ratios = np.divide(-poles.real, frequencies, out=np.ones(len(poles)), where=frequencies > 0)
+        return frequencies, ratios, poles
+
+    def to_ss(self, minimal: bool = False, **names: Unpack[Names]) -> control.StateSpace:
+        """A continuous `control.StateSpace` with the constraints removed, and the same signals.
+
+        Its order is the number of poles, or the least possible if `minimal` is set. force and
+        offset are left out, with a warning.
+
+        Raises
+        ------
+        NotCausalError
+            If an output needs a derivative of the input.
+        """
+        mechanism = self._mechanism
+        motion = motion_of(mechanism, self.state_labels, "to_ss()")
+        outputs = motion.outputs(mechanism)
+        require_real("to_ss()", motion.F, motion.E, outputs.C)
+        why = "which a state-space model cannot hold"
+        require_proper(outputs, self.output_labels, self.ninputs, mechanism.tol, why)
+        if mechanism.load is not None:
+            warn("to_ss() leaves out force and offset. sample() keeps them.")
+        explicit = Explicit(motion.F, motion.E, outputs.C, outputs.D[0])
+        data = exported(self._problem, explicit, bool(minimal))
+        warn_if_off(data, "to_ss()", bool(minimal))
+        return labelled_ss(self, data.matrices, names)
+
+    def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
+        """`control.bode_plot`."""
+        return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
+
+    def nichols_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
+        """`control.nichols_plot`."""
+        return frequency_plot(self, self._problem, control.nichols_plot, args, kwargs)
+
+    def nyquist_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
+        """`control.nyquist_plot` of `to_ss()`."""
+        return nyquist_plot(self.to_ss(), args, kwargs)
+
+    def step_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
+        """`control.step_response` of `to_ss()`."""
+        return control.step_response(self.to_ss(), *args, **kwargs)
+
+    def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
+        """`control.impulse_response` of `to_ss()`."""
+        return control.impulse_response(self.to_ss(), *args, **kwargs)
+
+    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
+        """`control.forced_response` of `to_ss()`. To start from a position, sample and simulate."""
+        return control.forced_response(self.to_ss(), *args, **kwargs)
