@@ -8,6 +8,7 @@ from ..errors import counted
 from ..mechanics.continuous import continuous_model
 from ..mechanics.mechanism import Mechanism
 from ..mechanics.parsing import Given, parse_mechanism, unknown_labels
+from ..mechanics.rigidity import check_rigid_modes
 from ..structure.problem import Problem
 from .base import checked_labels, set_up_signals
 from .shared import (
@@ -42,6 +43,7 @@ class MechanicalBase(control.LTI):
         inputs = checked_labels(given.get("inputs"), "inputs", p)
         set_up_signals(self, (inputs, outputs, states), given.get("name"), 0)
         self._mechanism = mechanism
+        check_rigid_modes(mechanism)
 
     def __setattr__(self, name: str, value: object) -> None:
         if name == "dt" and "_mechanism" in vars(self):

@@ -40,9 +40,17 @@ def eliminate_one(matrix: Array, judge: Judge, groups: Array | None = None) -> E
 
 
 def eliminate(
-    matrices: Array, judge: Judge, groups: Array | None = None, with_columns: bool = True
+    matrices: Array,
+    judge: Judge,
+    groups: Array | None = None,
+    with_columns: bool = True,
+    faithful: bool = False,
 ) -> Elimination:
-    """Takes (copy, step, row, column). A row is only combined with those of no higher group."""
+    """Takes (copy, step, row, column). A row is only combined with those of no higher group.
+
+    An entry that is judged zero may still be real. Dropping it breaks what the equations conserve,
+    unseen by the shadows. So `faithful` weights clear such entries too, whatever their group.
+    """
     _, steps, height, width = matrices.shape
     rows, columns = np.zeros((steps, height), bool), np.zeros((steps, width), bool)
     occupied = matrices[0, 0] != 0 if steps == 1 else matrices[0].any(axis=0)
@@ -56,13 +64,14 @@ def eliminate(
     ):
         rows[:, used_rows], columns[:, used_columns] = True, True
         return Elimination(rows, columns, None)
-    work = _Work(core, judge, None if groups is None else groups[used_rows])
+    work = _Work(core, judge, None if groups is None else groups[used_rows], faithful)
     work.run()
     rows[:, used_rows], columns[:, used_columns] = ~work.open, work.taken
     if not (work.mixed and work.open.any()):
         return Elimination(rows, columns, None)
     weights = work.data[..., work.width :]
-    weights[:, work.open] = shadows.decided(weights[:, work.open], judge.tol)
+    if not faithful:
+        weights[:, work.open] = shadows.decided(weights[:, work.open], judge.tol)
     if len(used_rows) < height:
         whole = np.zeros((shadows.COPIES, steps, height, height), weights.dtype) + np.eye(height)
         whole[:, :, used_rows[:, None], used_rows] = weights
@@ -110,7 +119,8 @@ def _safe_inverse(block: Array, bars: Array, judge: Judge) -> Array | None:
 class _Work:
     """The matrices beside the combinations that their rows have become."""
 
-    def __init__(self, matrices: Array, judge: Judge, groups: Array | None) -> None:
+    def __init__(self, matrices: Array, judge: Judge, groups: Array | None, faithful: bool) -> None:
+        self.faithful = faithful
         copies, steps, height, self.width = matrices.shape
         self.judge, self.groups, self.mixed = judge, groups, False
         self.data = np.zeros((copies, steps, height, self.width + height), matrices.dtype)
@@ -144,7 +154,8 @@ class _Work:
         row, column = divmod(int(scores.argmax()), self.width)
         self.judge.note_nonzero(sizes[0, row, column], bars[0, row, column])
         self.open[0, row], self.taken[0, column] = False, True
-        affected, data = (real[0, :, column] & self.open[0]).nonzero()[0], self.data[:, 0]
+        touched = sizes[0, :, column] > 0 if self.faithful else real[0, :, column]
+        affected, data = (touched & self.open[0]).nonzero()[0], self.data[:, 0]
         if len(affected):
             update = data[:, affected, column, None] / data[:, row, column, None, None]
             update = update * data[:, row, None]
@@ -160,7 +171,10 @@ class _Work:
         self.judge.note_nonzeros(sizes[step, row, column][active], bars[step, row, column][active])
         self.open[step, row] &= ~active
         self.taken[step, column] |= active
-        steps, rows = (real[step, :, column] & self.open).nonzero()
+        touched = real[step, :, column]
+        if self.faithful:
+            touched = (sizes[step, :, column] > 0) & active[:, None]
+        steps, rows = (touched & self.open).nonzero()
         if len(steps):
             row, own = row[steps], column[steps]
             factors = self.data[:, steps, rows, own] / self.data[:, steps, row, own]
@@ -191,7 +205,9 @@ class _Work:
     def _clear(self, rows: Array, columns: Array, inverse: Array) -> None:
         self.open[:, rows], self.taken[:, columns] = False, True
         rest = np.flatnonzero(self.open.any(axis=0))
-        below = shadows.decided(submatrix(self.data, rest, columns), self.judge.tol)
+        below = submatrix(self.data, rest, columns)
+        if not self.faithful:
+            below = shadows.decided(below, self.judge.tol)
         if below.any():
             pivot_rows = self.data.take(rows, axis=2)
             block, factors = pivot_rows.take(columns, axis=3), below @ inverse

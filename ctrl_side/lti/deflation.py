@@ -45,8 +45,8 @@ def without_evident_delays(polynomial: Polynomial) -> tuple[Polynomial, int]:
 
 
 def without_delays(polynomial: Polynomial, judge: Judge) -> tuple[Polynomial, int] | None:
-    """Divide out all roots at the origin. None if the polynomial is singular."""
-    division = divided(polynomial.plain, polynomial.degrees, judge)
+    """Divide out all roots at the origin. None if it is singular, or they are unclear."""
+    division = divided(polynomial.plain, polynomial.degrees, judge, strict=True)
     if division is None:
         return None
     increments = polynomial.increments.copy()

@@ -74,6 +74,6 @@ def _join_multiple_roots(roots: Array, series: Array, degrees: Array, judge: Jud
             mean = mean.real
         point = mean[0] + (mean - mean[0]) * (shadows.SHADOW_LEVEL / _DATA_ERROR)
         about = shifted(series, shadows.disturbed(point, np.abs(mean[0])))
-        division = divided(about, degrees, Judge(judge.tol))
+        division = divided(about, degrees, Judge(judge.tol), strict=True)
         if division is not None and division.multiplicity == len(members):
             roots[:, members] = mean[:, None]

@@ -11,7 +11,7 @@ from ..errors import AccuracyWarning, NotCausalError, counted, warn
 from ..linalg import shadows
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import Judge, rounding_tol
-from ..linalg.thresholds import ACCURATE, ROUNDING, SHADOW_LEVEL
+from ..linalg.thresholds import ACCURATE, ROUNDING, SENSITIVE, SHADOW_LEVEL
 from ..structure.problem import Problem
 from .coordinates import isolated, state_scaling
 from .equations import evened_rows, output_lookahead, regular_plan, shadowed_equations
@@ -147,7 +147,8 @@ class _Samples:
             faint = _MARGIN * _FAINT * np.sqrt(np.abs(self.values) * largest(self.values, 0))
             sizes = np.where(known & self.thorough, np.maximum(np.abs(self.values), faint), sizes)
             real = known.any(axis=0)
-            errors = (np.abs(found - self.values) - self.doubts)[:, real] / sizes[:, real]
+            allowed = np.where(known, np.minimum(self.doubts, SENSITIVE * sizes), self.doubts)
+            errors = (np.abs(found - self.values) - allowed)[:, real] / sizes[:, real]
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
 

@@ -149,12 +149,17 @@ class Division(NamedTuple):
         return sum(len(step.rows) for step in self.passes)
 
 
-def divided(series: Array, degrees: Array, judge: Judge) -> Division | None:
-    """Divide out the roots at the series' own point. None if the rows are dependent everywhere."""
-    degrees, passes = degrees.copy(), []
+def divided(series: Array, degrees: Array, judge: Judge, strict: bool = False) -> Division | None:
+    """Divide out the roots at the series' own point. None if the rows are dependent everywhere.
+
+    Each pass shortens every Jordan chain by one, so none can find more rows than the one before.
+    If one does, the roots are only near the point, and a `strict` division gives up with None.
+    """
+    degrees = degrees.copy()
+    passes: list[Pass] = []
     while not (found := eliminate_one(series[:, 0], judge, degrees)).rows.all():
         rows = np.flatnonzero(~found.rows[0])
-        if not degrees[rows].all():
+        if not degrees[rows].all() or (strict and passes and len(rows) > len(passes[-1].rows)):
             return None
         weights = found.vanishing()
         sizes = largest(np.abs(weights[0]) @ largest(series[0, 1:], 0), 1)

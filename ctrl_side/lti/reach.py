@@ -155,14 +155,7 @@ def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[
     inverse = shadows.inverse(shadows.exact(modal.basis))
     turned = shadows.product(inverse, shadows.product(delta, modal.basis[None]))
     drive = shadows.product(inverse, inputs)
-    for own in _groups(modal, largest(turned - modal.blocks, 0)):
-        rest, rows = np.setdiff1d(np.arange(size), own), np.zeros((shadows.COPIES, len(own), size))
-        rows[:, np.arange(len(own)), own] = 1
-        inner, outer = modal.blocks[np.ix_(own, own)], modal.blocks[np.ix_(rest, rest)]
-        # To first order, these are the group's own coordinates in each copy.
-        for copy, matrix in zip(rows if len(rest) else (), turned, strict=False):
-            solution, factor, _ = dtrsyl(inner, outer, matrix[np.ix_(own, rest)], isgn=-1)
-            copy[:, rest] = solution / factor
+    for own, rows in _parted(modal, turned):
         small = shadows.product(rows, turned[..., own]), shadows.product(rows, drive)
         if (outside := _by_stairs(*small, judge)) is None:
             is_clear = False
@@ -171,7 +164,31 @@ def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[
     return shadows.product(np.concatenate(found, axis=1), inverse), is_clear
 
 
-def _groups(modal: Modal, errors: Array) -> list[Array]:
+def _parted(modal: Modal, turned: Array) -> list[tuple[Array, Array]]:
+    """Groups of modes with their own coordinates. Those that rounding mixes are one group."""
+    links = _near(modal, largest(turned - modal.blocks, 0))
+    groups = linked_groups(links)
+    while True:
+        parts = [(own, _coordinates(modal, turned, own)) for own in groups]
+        for own, rows in parts:
+            links[own[0]] |= ~(largest(rows, (0, 1)) * CLOSE_CALL**2 < 1)
+        if len(groups := linked_groups(links)) == len(parts):
+            return parts
+
+
+def _coordinates(modal: Modal, turned: Array, own: Array) -> Array:
+    """Those of a group in each copy, to first order."""
+    size = len(modal.labels)
+    rest, rows = np.setdiff1d(np.arange(size), own), np.zeros((shadows.COPIES, len(own), size))
+    rows[:, np.arange(len(own)), own] = 1
+    inner, outer = modal.blocks[np.ix_(own, own)], modal.blocks[np.ix_(rest, rest)]
+    for copy, matrix in zip(rows if len(rest) else (), turned, strict=False):
+        solution, factor, _ = dtrsyl(inner, outer, matrix[np.ix_(own, rest)], isgn=-1)
+        copy[:, rest] = solution / factor
+    return rows
+
+
+def _near(modal: Modal, errors: Array) -> Array:
     """Blocks whose eigenvalues are within reach of each other's errors belong together."""
     values, own_errors = np.zeros(len(errors), complex), np.zeros(len(errors))
     for label in np.unique(modal.labels):
@@ -180,4 +197,4 @@ def _groups(modal: Modal, errors: Array) -> list[Array]:
         own_errors[own[0][:, 0]] = errors[own].max()
     doubts = own_errors[:, None] + own_errors + np.sqrt(errors * errors.T)
     near = np.abs(values[:, None] - values) <= CLOSE_CALL**2 * doubts
-    return linked_groups(near | (modal.labels[:, None] == modal.labels))
+    return near | (modal.labels[:, None] == modal.labels)

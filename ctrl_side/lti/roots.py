@@ -74,13 +74,27 @@ def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:
         found = _of_block(block, tol, deflating=True)
         if found is None and (found := _of_block(block, tol, deflating=False)) is None:
             return None
-        if found.mismatch > ACCURATE and not found.values.all():
-            # Many roots that are merely tiny can pass for a chain of delays.
-            other = _of_block(block, tol, deflating=False)
-            found = other if other and other.mismatch <= ACCURATE else found
+        worst = max(found.mismatch, found.relative_errors().max(initial=0))
+        if worst > ACCURATE / CLOSE_CALL and not found.values.all():
+            found = _better(found, _of_block(block, tol, deflating=False))
         parts.append(found)
     whole = Spectrum.joined(parts)
     return whole[np.argsort(whole.values == 0, kind="stable")]
+
+
+def _better(deflated: Spectrum, whole: Spectrum | None) -> Spectrum:
+    """Of the roots found with the delays divided out, and with the delays left in."""
+    if whole is None or whole.mismatch > ACCURATE:
+        return deflated
+    if deflated.mismatch > ACCURATE:  # many roots that are merely tiny can pass for delays
+        return whole
+    # The division mixes fast equations into slow ones, whose digits that can cost.
+    delays = len(deflated) - len(deflated.nonzero())
+    others = whole[np.sort(np.argsort(np.abs(whole.values), kind="stable")[delays:])]
+    errors = [roots.relative_errors().max(initial=0) for roots in (others, deflated)]
+    if len(whole) != len(deflated) or CLOSE_CALL * errors[0] >= errors[1]:
+        return deflated
+    return Spectrum.joined([others, Spectrum.exact(0, delays)])
 
 
 def _squared(polynomial: Polynomial, tol: float) -> list[Polynomial]:

@@ -1,6 +1,7 @@
 """What changes at once when a held input steps: forces, massless coordinates and accelerations."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,8 @@ from scipy import sparse
 from ..equations.pencil import Pencil
 from ..errors import DescriptorError
 from ..linalg import shadows
-from ..linalg.matrices import Matrix, assemble, largest, rescaled
+from ..linalg.matrices import Matrix, largest, rescaled
+from ..linalg.rank import cancelled
 from ..linalg.scaling import reciprocal_power_of_two
 from ..linalg.sparse_lu import factorize
 from ..linalg.thresholds import EPSILON, ROUNDING
@@ -70,10 +72,17 @@ def _response(matrices: Bordered, s: float, redundancy: Redundancy | None) -> Ma
     matrix = rescaled(matrix, 1.0, columns)
     rows = reciprocal_power_of_two(largest(matrix, 1 if matrix.ndim == 2 else 2))
     matrix, B = rescaled(matrix, rows, 1.0), rescaled(B, rows, 1.0)
-    if sparse.issparse(matrix):
-        lu = factorize(matrix)
-        return None if lu is None else assemble([[lu.solve(B.toarray()) * columns[:, None]]], True)
+    if not sparse.issparse(matrix):
+        solve = partial(np.linalg.solve, matrix)
+    elif (lu := factorize(matrix)) is not None:
+        solve, B = partial(lu.solve), B.toarray()
+    else:
+        return None
     try:
-        return np.linalg.solve(matrix, B) * columns[:, None]
+        x = solve(B)
+        x = x + solve(B - matrix @ x)
     except np.linalg.LinAlgError:
         return None
+    # What vanishes as s grows is left at rounding level, and would pass for a weak direct path.
+    x = cancelled(x, largest(x, -2)[..., None, :]) * columns[:, None]
+    return sparse.csr_array(x) if sparse.issparse(matrix) else x

@@ -178,7 +178,7 @@ def separate_by(matrices: Array, rows: Rows, basis: Rows, judge: Judge) -> tuple
     """The same for any shadowed matrices, which have the basis's rows on top."""
     top = basis.height
     groups = np.repeat([0, 1], [top, rows.height]) if top else None
-    found = eliminate(matrices, judge, groups, with_columns=False)
+    found = eliminate(matrices, judge, groups, with_columns=False, faithful=True)
     independent = found.rows[:, top:]
     if independent.all():
         return rows, rows.without_rows()

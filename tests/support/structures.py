@@ -82,3 +82,21 @@ def mechanism(rng, size, constraints, inputs):
 def point(size, index):
     """The row that reads one coordinate. Its transpose is a force there."""
     return np.eye(size)[[index]]
+
+
+def frame(nodes, members, EA, EI, rhoA):
+    """A free plane frame, with (x, y, angle) at each node and one element for each member."""
+    M, K = np.zeros((2, 3 * len(nodes), 3 * len(nodes)))
+    for start, end in members:
+        along = np.subtract(nodes[end], nodes[start])
+        length = np.hypot(*along)
+        c, s = along / length
+        turn = np.kron(np.eye(2), [[c, s, 0], [-s, c, 0], [0, 0, 1]])
+        turn = turn @ np.eye(len(M))[np.r_[3 * start : 3 * start + 3, 3 * end : 3 * end + 3]]
+        parts = (
+            (turn[[1, 2, 4, 5]], beam(1, ("free", "free"), EI, rhoA, length)),
+            (turn[[0, 3]], bar(1, False, EA, rhoA, length)),
+        )
+        for rows, (mass, stiffness) in parts:
+            M, K = M + rows.T @ mass @ rows, K + rows.T @ stiffness @ rows
+    return M, K
