@@ -35,10 +35,11 @@ class Reachable(NamedTuple):
     unreached: Array  # delta on outside @ ξ
 
 
-def split_reachable(delta: Array, inputs: Array, tol: float) -> Reachable:
+def split_reachable(delta: Array, inputs: Array, tol: float, radius: float = 0.0) -> Reachable:
+    """Modes with |z| below the radius are kept without a warning if their reach is unclear."""
     size, scale = delta.shape[1], balancing(delta[0])
     balanced, drive = delta * scale / scale[:, None], inputs / scale[:, None]
-    outside, dropped = _solved(_out_of_reach(balanced, drive, Judge.of_rounding(tol)))
+    outside, dropped = _solved(_out_of_reach(balanced, drive, Judge.of_rounding(tol), radius))
     outside = outside * scale[dropped, None] / scale
     kept = np.setdiff1d(np.arange(size), dropped)
     basis = shadows.exact(np.eye(size)[:, kept])
@@ -54,8 +55,10 @@ def fixed_poles(delta: Array, inputs: Array, tol: float) -> Spectrum:
 
 def lasting_fixed_poles(delta: Array, inputs: Array, tol: float) -> Spectrum:
     """Those of them that do not decay."""
-    lasting = poles_of(delta, tol).not_decaying()
-    return fixed_poles(delta, inputs, tol).not_decaying() if len(lasting) else lasting
+    if not len(lasting := poles_of(delta, tol).not_decaying()):
+        return lasting
+    part = split_reachable(delta, inputs, tol, 1 - SENSITIVE)
+    return poles_of(part.unreached, tol).not_decaying()
 
 
 def poles_of(delta: Array, tol: float) -> Spectrum:
@@ -84,17 +87,17 @@ def _solved(rows: Array) -> tuple[Array, Array]:
     return shadows.solve(rows[..., columns], rows), columns
 
 
-def _out_of_reach(delta: Array, inputs: Array, judge: Judge) -> Array:
+def _out_of_reach(delta: Array, inputs: Array, judge: Judge, radius: float) -> Array:
     """Rows that span the combinations of ξ which no method proves within reach."""
     stairs = _by_stairs(delta, inputs, judge)
     if stairs is not None and stairs.shape[1] in (0, delta.shape[1]):
         return stairs
-    if (parted := _apart_from_delays(delta, inputs, judge)) is not None:
+    if (parted := _apart_from_delays(delta, inputs, judge, radius)) is not None:
         return parted
     found = [] if stairs is None else [stairs]
     for skew in _SKEWS:
-        outside, is_clear = _by_modes(delta, inputs, modal_form(delta[0], skew), judge)
-        if is_clear:
+        outside, unclear = _by_modes(delta, inputs, modal_form(delta[0], skew), judge)
+        if not (np.abs(1 + unclear) >= radius).any():
             found.append(outside)
             break
     if not found:
@@ -106,7 +109,7 @@ def _out_of_reach(delta: Array, inputs: Array, judge: Judge) -> Array:
     return min(found or [outside], key=lambda rows: (rows.shape[1], _error(rows)))
 
 
-def _apart_from_delays(delta: Array, inputs: Array, judge: Judge) -> Array | None:
+def _apart_from_delays(delta: Array, inputs: Array, judge: Judge, radius: float) -> Array | None:
     """Beside a delay, the modes of a finely sampled plant are all alike. Apart they are not."""
     moving = isolated(delta, -1.0, judge)
     size, kept = delta.shape[1], moving.kept
@@ -118,7 +121,9 @@ def _apart_from_delays(delta: Array, inputs: Array, judge: Judge) -> Array | Non
     delayed = _by_stairs(chains + np.eye(size - kept), shadows.product(to_chains, inputs), judge)
     if delayed is None:
         return None
-    rest = _out_of_reach(slow * scale / scale[:, None], shadows.product(to_slow, inputs), judge)
+    rest = _out_of_reach(
+        slow * scale / scale[:, None], shadows.product(to_slow, inputs), judge, radius
+    )
     return np.concatenate([shadows.product(rest, to_slow), shadows.product(delayed, to_chains)], 1)
 
 
@@ -148,9 +153,9 @@ def _by_stairs(delta: Array, inputs: Array, judge: Judge) -> Array | None:
     return outside if _error(outside) <= SENSITIVE else None
 
 
-def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[Array, bool]:
-    """A short staircase for each group of modes. Also returns whether all of them were clear."""
-    size, is_clear = len(modal.labels), True
+def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[Array, Array]:
+    """A short staircase for each group of modes. Also returns z - 1 where that was unclear."""
+    size, unclear = len(modal.labels), np.zeros(0)
     found = [np.zeros((shadows.COPIES, 0, size))]
     inverse = shadows.inverse(shadows.exact(modal.basis))
     turned = shadows.product(inverse, shadows.product(delta, modal.basis[None]))
@@ -158,10 +163,10 @@ def _by_modes(delta: Array, inputs: Array, modal: Modal, judge: Judge) -> tuple[
     for own, rows in _parted(modal, turned):
         small = shadows.product(rows, turned[..., own]), shadows.product(rows, drive)
         if (outside := _by_stairs(*small, judge)) is None:
-            is_clear = False
+            unclear = np.append(unclear, np.linalg.eigvals(modal.blocks[np.ix_(own, own)]))
         else:
             found.append(shadows.product(outside, rows))
-    return shadows.product(np.concatenate(found, axis=1), inverse), is_clear
+    return shadows.product(np.concatenate(found, axis=1), inverse), unclear
 
 
 def _parted(modal: Modal, turned: Array) -> list[tuple[Array, Array]]:

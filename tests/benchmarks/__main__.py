@@ -34,7 +34,7 @@ GROWTH = [
     ("Time-varying arm: 20,000 to 200,000 steps", lambda k: cases.varying_arm(20_000 * k)[0]),
     ("Chain of 10,000: 200 to 2,000 steps", lambda k: cases.chain(10_000, 200 * k)),
     ("Chain, 200 steps: 10,000 to 100,000 masses", lambda k: cases.chain(10_000 * k, 200)),
-    ("`solve`, d = 5: 100,000 to 1,000,000 samples", lambda k: cases.two_way(100_000 * k)),
+    ("`solve`, d = 5: 100,000 to 1,000,000 samples", cases.two_way),
 ]
 SAME_ANSWER = 1e-8
 OTHER_SIDE_IS_ROUGH = {"`lqr`, 100 masses": 1e-5, "`lqr`, 250 masses": 1e-5}
@@ -99,7 +99,11 @@ def main():
     for work, case in chosen(GROWTH):
         small, large = case(1), case(10)
         (short, long), _ = best_times(small, large)
-        memory = traced_peak(large) / traced_peak(small)
+        if case is cases.two_way:  # it makes so many small arrays that tracing takes many minutes
+            idle, *peaks = (resident_peak(partial(cases.run_two_way, k)) for k in (0.001, 1, 10))
+            memory = (peaks[1] - idle) / (peaks[0] - idle)
+        else:
+            memory = traced_peak(large) / traced_peak(small)
         print(f"| {work} | × {long / short:.1f} | × {memory:.1f} |", flush=True)
     return 0 if agree else "The two sides disagree: see the last column."
 

@@ -188,8 +188,13 @@ def chain(masses, steps):
     return run
 
 
-def two_way(samples):
+def two_way(factor):
     """Half of the modes grow, and x is known at both ends."""
+    samples = round(100_000 * factor)
     coupling = 2.05 * np.eye(5) + 0.05 * meshes.line(5).toarray()
     system, u = cs.DescriptorSystem2(np.eye(5), -coupling, np.eye(5), np.ones(5)), np.ones(samples)
     return lambda: system.solve(samples, u, known={0: 1, -1: 2}).residual
+
+
+def run_two_way(factor):
+    two_way(factor)()

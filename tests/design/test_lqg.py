@@ -1,7 +1,5 @@
 """Estimators and output feedback, against python-control on models that are reduced by hand."""
 
-import warnings
-
 import control as ct
 import numpy as np
 import pytest
@@ -183,7 +181,5 @@ def test_stiff_beam_whose_high_modes_die_within_a_step(elements, method):
     M, K = beam(elements, ("free", "free"), 175, 0.8)
     tip, clamp = np.eye(len(M))[-2], np.eye(2, len(M))
     plant = cs.MechanicalModel(M, 0.4 * M + 3e-5 * K, K, tip, clamp, Cp=tip).sample(0.01, method)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cs.AccuracyWarning)
-        controller = plant.lqg(Qy=1e6, QN=1, RN=1e-8, track=0)
+    controller = plant.lqg(Qy=1e6, QN=1, RN=1e-8, track=0)
     assert plant.simulate(1500, 0.01, feedback=controller).y[0, -1] == pytest.approx(0.01, rel=1e-4)
