@@ -312,3 +312,15 @@ def test_interconnected_copies_of_a_finely_sampled_constrained_chain(seed):
     chain = cs.from_mechanical(np.eye(5), 0.1 * K, K, B, H, Cp=Cp, dt=1e-7)
     assert (chain + chain).to_ss(minimal=True).nstates == 6
     assert (chain / chain).to_ss(minimal=True).nstates == 0
+
+
+@pytest.mark.parametrize("bits", [0, 14, 30, -30])
+def test_slow_pole_of_a_motor_in_any_units(bits):
+    A = [[-2e3, -50, 0, 0], [500, -0.1, 0, 0], [3, 0, -0.01, 0.01], [0, 0, 1e-3, -1.5e-3]]
+    motor = ct.ss(A, [[0], [0], [0], [1e-3]], [[0, 0, 1, 0]], 0)
+    sampled, t = motor.sample(1e-6), 2.0 ** np.array([0, 0, bits, -bits])
+    A, B, C = sampled.A * t[:, None] / t, sampled.B * t[:, None], sampled.C / t
+    system = cs.from_ss(ct.ss(A, B, C, 0, 1e-6))
+    assert system.is_stable()
+    assert system.dcgain() == pytest.approx(2, rel=1e-6)
+    assert (system.poles().real.max() - 1) / 1e-6 == pytest.approx(max(motor.poles().real), 1e-6)

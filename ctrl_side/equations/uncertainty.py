@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg import shadows
 from ..linalg.matrices import Array, largest
 from ..linalg.scaling import balance, equilibrate, neighbour_sizes, reciprocal_power_of_two
-from ..linalg.thresholds import DEFAULT_TOL, NOISE_BITS, SUMMED_SHARE, WELL_CONDITIONED
+from ..linalg.thresholds import DEFAULT_TOL, NOISE_BITS, ROUNDING, SUMMED_SHARE, WELL_CONDITIONED
 from .pencil import Pencil
 
 _MOST_RATIOS = 10_000  # are a fair sample for a median
@@ -46,9 +46,23 @@ def units_of(
         else _growth(moduli, tol)
     )
     sizes = (moduli * growth ** np.arange(3.0)[:, None, None]).max(axis=0)
+    start = np.ones(sizes.shape[1]) if continuous or growth != 1 else _of_slow_motion(pencil, sizes)
     if fitted is None:
-        fitted = equilibrate(sizes, largest(D, 0))[1]
-    return Units(fitted, balance(sizes)[1], growth, continuous)
+        fitted = start * equilibrate(sizes * start, largest(D, 0))[1]
+    return Units(fitted, start * balance(sizes * start)[1], growth, continuous)
+
+
+def _of_slow_motion(pencil: Pencil, sizes: Array) -> Array:
+    """Scales that even out A + B + C, if it is small beside the coefficients themselves.
+
+    Beside those, all couplings are weak in any units, and the weakest would pass for rounding.
+    """
+    steady = largest(pencil.steady, 0)
+    remains = steady > ROUNDING * largest(pencil.summed, 0)
+    slow = remains & (WELL_CONDITIONED * steady < sizes)
+    if not slow.any():
+        return np.ones(sizes.shape[1])
+    return balance(np.where(remains, steady, np.median(steady[slow] / sizes[slow]) * sizes))[1]
 
 
 def _growth(moduli: Array, tol: float) -> float:

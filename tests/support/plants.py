@@ -31,3 +31,11 @@ def benchmark_plants():
         name: ct.ss(*(data[f"{name}_{letter}"].astype(float) for letter in "ABC"), 0)
         for name in ("column", "engine", "reactor")
     }
+
+
+def compartments(links, losses, rates):
+    """Each follows those that it is linked to. The first two are fed, and the last two are read."""
+    links = links - np.diag(np.diag(links))
+    A = (links - np.diag(links.sum(axis=1) + losses)) * rates[:, None]
+    unit = np.eye(len(A))
+    return ct.ss(A, unit[:, :2] * rates[:, None], unit[-2:], 0)

@@ -9,6 +9,7 @@ from . import feedback, machines, sampled, structures
 FAMILIES = {
     "lags": (sampled.lags, 28),
     "heat": (sampled.heat, 21),
+    "networks": (sampled.networks, 42),
     "plants": (sampled.benchmark, 21),
     "filters": (sampled.filters, 28),
     "dead-time": (sampled.dead_time, 14),

@@ -30,7 +30,8 @@ class Draw:
 
     def units(self, count):
         """Half of the models keep their natural units."""
-        return self.among(np.ones(count), self.between(1e-3, 1e3, count))
+        widest = 1e7 if self.index % 3 == 2 else 1e3
+        return self.among(np.ones(count), self.between(1 / widest, widest, count))
 
     def rate(self):
         """A slowest mode, in rad/s, that this dt can follow."""

@@ -1,5 +1,7 @@
 """Sampled plants, digital filters and dead time."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import signal
 
@@ -68,3 +70,14 @@ def dead_time(draw):
         facts={"order": delay + 1, "is_controllable": True, "is_observable": True},
         label=f"a lag behind {delay} delays",
     )
+
+
+def networks(draw):
+    """Time constants over five decades, and states in units as unlike as pascals and microns."""
+    order = draw.size(3, 7)
+    links = draw.rng.uniform(0.1, 1, (order, order)) * (draw.rng.random((order, order)) < 0.25)
+    links += np.diag(draw.rng.uniform(0.2, 1, order - 1), -1)
+    losses, rates = draw.rng.uniform(0.05, 1, order), draw.between(1e-3, 1e2, order)
+    plant = plants.compartments(links, losses, np.minimum(rates, 1 / draw.dt))
+    model = _sampled(draw, plant, f"a network of {order} compartments")
+    return replace(model, units=draw.between(1e-7, 1e7, order))
