@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 
@@ -130,8 +131,8 @@ class _Samples:
         self.doubts = shadows.spread(copies) * rounding_tol(tol) / SHADOW_LEVEL
         # A model in powers of z holds z - 1 to rounding only.
         slowest = np.abs(modes).min()
-        self.thorough = thorough & (self.offsets != 0)[:, None, None]
-        self.doubts += np.abs(self.values) * centre * ROUNDING / (_BESIDE * slowest)
+        self.unavoidable = np.abs(self.values) * centre * ROUNDING / (_BESIDE * slowest)
+        self.doubts, self.thorough = self.doubts + self.unavoidable, thorough
 
     def error_of(self, value: Callable[[complex], Array]) -> float:
         """The largest relative error of a function of z - 1."""
@@ -144,10 +145,9 @@ class _Samples:
                 return np.inf
             sizes = np.maximum(np.abs(self.values), _FAINT * largest(self.values, 0))
             known = np.abs(self.values) > self.doubts
-            faint = _MARGIN * _FAINT * np.sqrt(np.abs(self.values) * largest(self.values, 0))
-            sizes = np.where(known & self.thorough, np.maximum(np.abs(self.values), faint), sizes)
+            sizes = np.where(known & self.thorough, np.abs(self.values), sizes)
             real = known.any(axis=0)
-            allowed = np.where(known, np.minimum(self.doubts, SENSITIVE * sizes), self.doubts)
+            allowed = np.where(known, np.minimum(self.unavoidable, SENSITIVE * sizes), self.doubts)
             errors = (np.abs(found - self.values) - allowed)[:, real] / sizes[:, real]
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
@@ -155,19 +155,23 @@ class _Samples:
 def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]:
     """Numerators and denominators in lowest terms, by output and input."""
     require_real_system(problem, "to_tf()")
-    samples, poles = _Samples(problem, thorough=True), all_poles(problem)
+    samples, poles = _Samples(problem, thorough=True), _poles(problem)
+    centre = 1 - problem.model.continuous
     entries = [
         [_fraction(problem, samples, poles, i, j) for j in range(samples.values.shape[2])]
         for i in range(samples.values.shape[1])
     ]
 
     def value(offset: complex) -> Array:
-        return np.array([[_at(n, offset) / _at(d, offset) for n, d in row] for row in entries])
+        at = partial(_at, centre, offset)
+        return np.array([[at(n) / at(d) for n, d in row] for row in entries])
 
     error = samples.error_of(value)
-    unstable = not len(poles.not_decaying()) and any(
-        largest(np.roots(d)) > 1 + ROUNDING for row in entries for _, d in row
-    )
+    roots = np.concatenate([np.roots(d) for row in entries for _, d in row])
+    if centre:
+        unstable = not len(poles.not_decaying()) and float(largest(roots)) > 1 + ROUNDING
+    else:
+        unstable = _all_decay(poles.values) and not _all_decay(roots)
     if _MARGIN * error > ACCURATE or unstable:
         warn(
             f"The polynomials from to_tf() differ from the system's own response by {error:.1g} of "
@@ -178,11 +182,16 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
     return [[n for n, _ in row] for row in entries], [[d for _, d in row] for row in entries]
 
 
-def _at(coefficients: Array, offset: complex) -> complex:
-    """The value at 1 + offset, in exact arithmetic, so that only the coefficients are judged."""
+def _all_decay(rates: Array) -> bool:
+    return bool((rates.real < -ACCURATE * np.abs(rates)).all())
+
+
+def _at(centre: int, offset: complex, coefficients: Array) -> complex:
+    """The value at centre + offset, in exact arithmetic, so that only coefficients are judged."""
     if not np.isfinite(coefficients).all():
         return np.complex128(np.nan)
-    x, y, real, imaginary = 1 + Fraction(offset.real), Fraction(offset.imag), Fraction(), Fraction()
+    x, y = centre + Fraction(offset.real), Fraction(offset.imag)
+    real = imaginary = Fraction()
     for coefficient in coefficients:
         real, imaginary = real * x - imaginary * y + Fraction(coefficient), real * y + imaginary * x
     return np.complex128(complex(real, imaginary))
@@ -201,6 +210,7 @@ def _fraction(
         return np.zeros(1), np.ones(1)
     matrix = system_matrix(problem, np.array([output]), np.array([input]))
     zeros = finite_roots(matrix, tol)
+    zeros = zeros.about_origin() if poles.continuous else zeros
     cancelled_poles, cancelled_zeros = poles.common(zeros)
     poles = poles[np.delete(np.arange(len(poles)), cancelled_poles)]
     zeros = zeros[np.delete(np.arange(len(zeros)), cancelled_zeros)]

@@ -147,7 +147,7 @@ def test_system_without_inputs():
 
 
 def test_transfer_function_is_in_lowest_terms():
-    force = cs.models.robot_arm(moving_wall=True).to_tf()[3, 3]
+    force = cs.models.robot_arm(moving_wall=True)[3, 3].to_tf()
     assert (len(force.num[0][0]), len(force.den[0][0])) == (5, 4)
 
 
@@ -171,3 +171,10 @@ def test_nyquist_counts_round_a_pole_on_the_circle():
         == control.nyquist_response(loop).count
         == 1
     )
+
+
+def test_polynomials_that_lose_a_faint_value_say_so():
+    arm = cs.models.robot_arm(moving_wall=True)
+    with pytest.warns(cs.AccuracyWarning, match="polynomials"):
+        fraction = arm.to_tf()
+    assert abs(fraction.dcgain()[3, 4] / arm.dcgain()[3, 4] - 1) > 1e-6
