@@ -67,6 +67,7 @@ def from_ss(
     *,
     name: str | None = None,
     tol: float | None = None,
+    **prefixes: Unpack[Prefixes],
 ) -> DescriptorSystem2:
     """A discrete-time `control.StateSpace` or `control.TransferFunction`, with its labels.
 
@@ -80,6 +81,7 @@ def from_ss(
     if not isinstance(model, Model):
         model = static_model(model, True if ss.dt is None else parse_dt(ss.dt))
     states = ss.state_labels if len(ss.state_labels) == model.shape[1] else None
-    labels = {"states": states, "inputs": ss.input_labels, "outputs": ss.output_labels}
+    own = {"state": states, "input": ss.input_labels, "output": ss.output_labels}
+    labels = {f"{kind}s": X for kind, X in own.items() if f"{kind}_prefix" not in prefixes}
     model = replace(model, tol=parse_tol(tol))
-    return DescriptorSystem2._from_model(model, name=name or ss.name, **labels)
+    return DescriptorSystem2._from_model(model, name=name or ss.name, **labels, **prefixes)

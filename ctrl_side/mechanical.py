@@ -1,7 +1,7 @@
 """The mechanism in continuous time."""
 
 from dataclasses import replace
-from typing import Unpack
+from typing import Unpack, overload
 
 import control
 import numpy as np
@@ -11,7 +11,9 @@ from .arguments.kinds import CoefficientLike, Labels, MatrixLike, Selection, Sig
 from .arguments.settings import parse_horizon
 from .arguments.values import as_choice, as_integer, as_numbers, as_positive
 from .errors import DescriptorError
+from .interface.explicit_algebra import Operand
 from .interface.guard import with_guarded_methods
+from .interface.hooks import let_divide
 from .interface.mechanical_linear import MechanicalLinear
 from .interface.shared import (
     Names,
@@ -147,11 +149,19 @@ class MechanicalModel(MechanicalLinear):
         part._mechanism = self._mechanism.between(rows, columns)
         return part
 
-    def append(self, other: "MechanicalModel") -> "MechanicalModel":
-        """Both side by side, which is `couple` without joints."""
+    @overload
+    def append(self, other: "MechanicalModel") -> "MechanicalModel": ...
+
+    @overload
+    def append(self, other: Operand) -> control.StateSpace: ...
+
+    def append(self, other: Operand) -> control.LTI:
+        """Both side by side. That is `couple` without joints, or else a `control.StateSpace`."""
         from .coupling import couple
 
-        return couple(self, other, [])
+        if isinstance(other, MechanicalModel):
+            return couple(self, other, [])
+        return self.to_ss().append(other)
 
     def modes(self, k: int) -> Modes:
         """The k lowest modes. Sparse models stay sparse, and Hv counts as a constraint on q.
@@ -217,3 +227,6 @@ class TruncatedModel(MechanicalModel):
                 f"states and inputs have shapes {x.shape} and {u.shape}; expected at least {count} "
                 f"rows, and {p} rows of the same length."
             ) from None
+
+
+let_divide(MechanicalModel)

@@ -35,6 +35,25 @@ def test_linearization_and_operating_point_under_a_force(force, method):
         assert ct.find_operating_point(system, 0, 1).outputs == pytest.approx([0.75])
 
 
+@pytest.mark.parametrize("method", ["central", "newmark", "trapezoidal"])
+@pytest.mark.parametrize("n0", [0, 7])
+@pytest.mark.parametrize("K", [4, lambda t: 4])
+@pytest.mark.parametrize("force", [2, lambda t: 2, np.full((1, 20), 2)])
+def test_operating_point_however_the_data_is_given(force, K, n0, method):
+    given = {"force": force, "method": method, "n0": n0, "horizon": 9}
+    system = cs.from_dae(1, 0.2, K, 1, Cp=1, dt=0.1, **given).to_nlsys()
+    wrapped = ct.interconnect([system], inplist="u[0]", outlist="y[0]")
+    for X in (system, wrapped):
+        assert ct.find_operating_point(X, 0, 1).outputs == pytest.approx([0.75])
+        assert ct.linearize(X, 0, 0)(Z) == pytest.approx(spring(method=method)(Z), rel=1e-6)
+
+
+def test_step_of_one_input_from_a_start_that_feels_it():
+    tank = cs.from_first_order([[1, 0], [0, 0]], [[0.5, 1], [0, -1]], [[0, 1], [1, 2]], dt=1)
+    for step in (tank.step_response(range(3), [1, 2], 1), tank.step_response(2, [1, 2], input=1)):
+        assert np.allclose(step.y[:, 0, :3], [[1, 3.5, 4.75], [2, 2, 2]])
+
+
 def test_forced_response_from_a_start_that_feels_the_input():
     tank = cs.from_first_order([[1, 0], [0, 0]], [[0.5, 1], [0, -1]], [[0], [1]])
     u = np.array([2.0, 1, 0, 3])
@@ -60,7 +79,13 @@ def test_labels_survive():
     assert "second.angle" in (plant * LAG).state_labels
     (plant**1).set_inputs(["other"])
     assert plant.input_labels == ["v"]
-    assert {"v", "v (input)"} <= set(plant.simulate(3, 1).to_pandas())
+    t = np.arange(3) * 0.1
+    for system in (plant, plant.continuous):
+        for run in (plant.simulate(3, 1), system.step_response(t), system.forced_response(t, 1)):
+            frame = run.to_pandas()
+            assert np.array_equal(frame[["v (input)", "v"]].T, [[1, 1, 1], run.outputs])
+    both = plant.append(spring(inputs="w", outputs="z"))
+    assert (both.input_labels, both.output_labels) == (["v", "w"], ["v", "z"])
 
 
 @pytest.mark.parametrize("method", ["zoh", "trapezoidal", "central", None])
@@ -91,6 +116,7 @@ def test_append_division_and_single_channels_with_many():
     for single, several in ((one, many), (LAG, many), (one, many.to_ss())):
         for product in (single * several, several * single):
             assert np.allclose(product(Z), single(Z) * many(Z))
+    assert np.allclose((many / one)(Z), many(Z) / one(Z))
     assert (one**20)(Z) == pytest.approx(one(Z) ** 20, rel=1e-9, abs=0)
 
 
@@ -106,6 +132,50 @@ def test_inputs_as_a_function_and_as_a_data_frame():
         plant.simulate(t, pd.DataFrame({"b": t}))
 
 
+LABELLED = {"b": 1.0, "other": 5.0, "a": 0.0}
+
+
+@pytest.mark.parametrize(
+    "inputs",
+    [
+        LABELLED,
+        LABELLED | {"b": np.ones(3)},
+        pd.Series(LABELLED),
+        pd.DataFrame([LABELLED] * 3),
+        pd.DataFrame([LABELLED] * 3).T,
+        pd.DataFrame([LABELLED | {"b": 7, "b (input)": 1}] * 3),
+        lambda t: pd.Series(LABELLED),
+        lambda t: [0, 1],
+    ],
+)
+def test_labelled_inputs_are_never_read_by_position(inputs):
+    lag, t = cs.from_first_order(1, 0.5, [[1, 10]], 1, dt=1, inputs=["a", "b"]), np.arange(3)
+    for run in (
+        lag.simulate(t, inputs),
+        lag.solve(t, inputs, known={0: 0}),
+        lag.forced_response(t, inputs),
+        lag.forced_response(T=t, U=inputs, transpose=True),
+    ):
+        assert np.allclose(run.y, [[0, 10, 15]])
+    mass = cs.MechanicalModel(1, None, None, [[1, 10]], Cp=1, inputs=["a", "b"])
+    assert np.allclose(mass.forced_response(t, inputs).y, [[0, 5, 20]])
+
+
+def test_labelled_starts_are_read_by_label_and_others_by_position():
+    pair = cs.from_first_order(np.eye(2), np.eye(2), states=["p", "q"])
+    for start in ({"q": 2, "p": 1}, pd.Series({"q": 2, "p": 1}), pd.Series({"z": 1, "y": 2})):
+        for run in (
+            pair.simulate(3, x0=start),
+            pair.solve(3, known={-1: start}),
+            pair.initial_response(range(3), start),
+        ):
+            assert np.allclose(run.y.T, [1, 2])
+    masses = cs.from_dae(np.eye(2), 0, 0, dt=0.1, states=["p", "q"])
+    assert np.allclose(masses.simulate(3, position=pd.Series({"q": 2, "p": 1})).x.T, [1, 2])
+    with pytest.raises(cs.DescriptorError, match="x0 has no entry p"):
+        pair.simulate(3, x0={"q": 2})
+
+
 @pytest.mark.parametrize("plot", ["bode_plot", "nichols_plot", "nyquist_plot"])
 def test_format_strings(plot):
     for system in (spring(), spring().continuous):
@@ -115,12 +185,15 @@ def test_format_strings(plot):
 
 def test_float32_dt_and_prefixes():
     assert (cs.from_dae(1, 0, 1, 1, dt=np.float32(0.1)) * LAG).dt == 0.1
+    times = np.arange(100, dtype=np.float32) * np.float32(0.1)
+    assert np.array_equal(spring().simulate(times, 1).y, spring().simulate(100, 1).y)
     prefixes = {"input_prefix": "f", "output_prefix": "z", "state_prefix": "s"}
     for system in (
         cs.DescriptorSystem2(1, 0, 1, 1, **prefixes),
         cs.from_first_order(1, 1, 1, **prefixes),
         cs.from_polynomial([1, 1], [1], **prefixes),
         spring(**prefixes),
+        cs.from_ss(LAG, **prefixes),
         spring().feedback(1, **prefixes),
         spring().to_ss(**prefixes),
     ):
@@ -137,8 +210,10 @@ def test_nlsys_pickles(force):
     assert np.array_equal(*runs)
 
 
-def test_plot_of_fifteen_unknowns_has_room_for_each():
-    figure = cs.models.mass_spring_chain(14).simulate(20, 1).plot("k").figure
+@pytest.mark.parametrize("method", ["simulate", "step_response", "forced_response"])
+def test_plot_of_fifteen_unknowns_has_room_for_each(method):
+    chain = cs.models.mass_spring_chain(14)
+    figure = getattr(chain, method)(np.arange(20) * chain.dt).plot("k").figure
     figure.canvas.draw()
     assert len(figure.axes) >= 15
     assert min(ax.get_window_extent().height for ax in figure.axes) > 0.6 * figure.dpi
@@ -176,7 +251,7 @@ def test_memory_guard_sees_a_container(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
-@pytest.mark.parametrize("case", ["huge_coefficient", "billion_steps", "high_power"])
+@pytest.mark.parametrize("case", ["huge_coefficient", "billion_steps", "high_power", "long_design"])
 def test_refused_by_name_within_a_small_address_space(case):
     command = [sys.executable, "-m", "tests.benchmarks.limits", case]
     assert b"TooLargeError" in subprocess.check_output(command, cwd=Path(__file__).parents[1])
@@ -189,3 +264,33 @@ def test_algebra_on_a_continuous_model_and_sums_with_a_single_channel():
     many = cs.from_mechanical(*PAIR, dt=0.1)
     for total in (many + spring(), spring() + many, many + spring().to_ss()):
         assert np.allclose(total(Z), many(Z) + spring()(Z))
+
+
+def test_quotients_powers_and_polynomials_of_a_continuous_model():
+    model, lag = spring().continuous, ct.tf(1, [1, 2])
+    value = 1 / (Z**2 + 0.2 * Z + 4)
+    fraction = model.to_tf()
+    assert np.allclose([*fraction.num_list[0][0], *fraction.den_list[0][0]], [1, 1, 0.2, 4])
+    for top, above in ((lag, lag(Z)), (ct.ss(lag), lag(Z)), (2, 2), (model, value)):
+        assert (top / model)(Z) == pytest.approx(above / value)
+        assert (model / top)(Z) == pytest.approx(value / above)
+    for power in (-2, 0, 1, 5):
+        assert (model**power)(Z) == pytest.approx(value**power)
+    assert np.allclose(ct.append(model, lag)(Z), np.diag([value, lag(Z)]))
+    square = cs.MechanicalModel(*PAIR[:4], Cp=np.eye(2), Du=[[1, 2], [0, 1]])
+    assert np.allclose((square**-1)(Z), np.linalg.inv(square(Z)))
+    assert np.allclose((square / model)(Z), square(Z) / value)
+    with pytest.raises(cs.DescriptorError, match="no inverse"):
+        model / 0
+    with pytest.raises(cs.TooLargeError):
+        model**10**6
+
+
+def test_polynomials_of_a_free_body_and_of_a_force_that_needs_derivatives():
+    wall = cs.MechanicalModel(2, 3, 5, 0, 1, Bh=1, Cl=1).to_tf()
+    assert wall(Z) == pytest.approx(-(2 * Z**2 + 3 * Z + 5))
+    free = cs.MechanicalModel(2, None, None, 1, Cp=1).to_tf()
+    assert (list(free.num_list[0][0]), list(free.den_list[0][0])) == (
+        [pytest.approx(0.5)],
+        [1, 0, 0],
+    )

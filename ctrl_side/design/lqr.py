@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import DescriptorError, listing
 from ..linalg import shadows
+from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import main_entries
 from ..linalg.thresholds import PURE_ROUNDING
@@ -14,6 +15,8 @@ from .riccati import REGULATOR
 from .robust import robust_gains
 from .stage import Stages
 from .weights import Cost
+
+_BYTES_OF_A_STEP = 1000  # in Python's own objects
 
 
 def infinite_horizon_gains(stages: Stages, cost: Cost) -> tuple[Array, Array]:
@@ -42,6 +45,11 @@ def finite_horizon_gains(
     stages: Stages, cost: Cost, horizon: int, steps: int
 ) -> tuple[Array, Array]:
     """Stacks over `steps` steps. Those past the horizon keep the loop well posed, and no more."""
+    require_memory(
+        steps * (_BYTES_OF_A_STEP + 24.0 * (2 * stages.d + stages.p) ** 2),
+        f"lqr() over {horizon} steps",
+        "Take a shorter horizon. With constant coefficients and no Qf, it is infinite.",
+    )
     same = stages.at(0) if stages.constant else None
     built = [stages.at(step) if same is None else replace(same, step=step) for step in range(steps)]
     running, final, on_inputs = (

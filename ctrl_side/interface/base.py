@@ -3,11 +3,13 @@
 import copy
 import numbers
 from collections import Counter
-from typing import TYPE_CHECKING, Self
+from itertools import islice
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import control
 import numpy as np
 
+from ..arguments.labelled import by_label
 from ..arguments.values import as_integer
 from ..equations.model import Model
 from ..equations.sources import SparseEquations
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
     from ..mechanical import MechanicalModel
+
+Value = TypeVar("Value")
 
 
 class Base(control.LTI):
@@ -120,6 +124,14 @@ class Base(control.LTI):
         """The right-hand side f at step n, by default n0."""
         f, step = self._model.f, self._step(n)
         return np.zeros(self.nequations) if f is None else f.window(step, 1)[:, 0].copy()
+
+    def _in_order(self, value: Value, name: str) -> Value:
+        """Values of the unknowns. Labelled ones are put in order."""
+        model = self._model
+        count = model.shape[1] if model.written is None else model.written.unknowns
+        if name in ("position", "velocity") and model.origin is not None:
+            count = model.origin.coordinates
+        return by_label(value, name, islice(self.state_index, count), "state")
 
     def _step(self, n: int | None) -> int:
         return self.n0 if n is None else as_integer(n, "n")

@@ -13,8 +13,8 @@ from ..arguments.kinds import MatrixLike, Selection
 from ..arguments.values import as_integer, as_numbers
 from ..equations.model import Model
 from ..equations.selection import between
-from ..errors import DescriptorError, NotUniqueError, TooLargeError, counted
-from ..linalg.limits import DENSE_LIMIT
+from ..errors import DescriptorError, NotUniqueError, counted
+from ..linalg.limits import require_small_power
 from ..linalg.matrices import Array, dense
 from ..linalg.thresholds import SAME_NUMBER
 from ..lti import interconnect
@@ -101,7 +101,13 @@ class Connecting(Base):
             )
         second = self._partner(other, (None, None), "append()")
         second = second if isinstance(second, Model) else static_model(second, self.dt)
-        return self._joined([self._model, second], interconnect.appended, [self, other], None, None)
+        names = {}
+        for kind in ("input", "output") if isinstance(other, _SYSTEMS) else ():
+            labels = [*getattr(self, f"{kind}_labels"), *getattr(other, f"{kind}_labels")]
+            if len(set(labels)) == len(labels) > 0:
+                names[f"{kind}s"] = labels
+        models = [self._model, second]
+        return self._joined(models, interconnect.appended, [self, other], None, None, names)
 
     def __mul__(self, other: Partner) -> Self:
         """`other` first, and then this system. One with a single channel acts on each."""
@@ -161,7 +167,8 @@ class Connecting(Base):
     def __truediv__(self, other: Partner) -> Self:
         if not _is_partner(other):
             return NotImplemented
-        divisor = self._partner(other, (self.ninputs, self.ninputs), "a division")
+        size = 1 if isinstance(other, _SYSTEMS) and other.issiso() else self.ninputs
+        divisor = self._partner(other, (size, size), "a division")
         if isinstance(divisor, Model):
             return self * self._from_model(divisor).inverse()
         try:
@@ -176,13 +183,7 @@ class Connecting(Base):
         count = as_integer(power, "The power")
         if count == 0:
             return self.__rmul__(0) + self._partner(1, self.shape, "a power")
-        if abs(count) * (self.nstates + self.ninputs) > DENSE_LIMIT * (
-            1 + 100 * self._model.is_sparse
-        ):
-            raise TooLargeError(
-                f"The power {count} would have over {abs(count) * self.nstates} unknowns. Take the "
-                "power of its frequency response instead."
-            )
+        require_small_power(count, self.nstates + self.ninputs, self._model.is_sparse)
         factor = self if count > 0 else self.inverse()
         if abs(count) == 1:
             return factor._derived(factor._model, "power")

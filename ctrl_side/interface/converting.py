@@ -1,6 +1,6 @@
 """Conversions to python-control's own types, and the methods that go through them."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Literal, Unpack
 
@@ -26,6 +26,7 @@ from .evaluating import frequency_plot
 from .guard import with_guarded_methods
 from .hooks import PastTheStart
 from .picklable import PicklableStateSpace
+from .responding import ResponseCall
 from .shared import Names, labelled_ss, nyquist_plot, signal_names
 
 
@@ -63,8 +64,9 @@ class Converting(Base):
             return PicklableStateSpace.of(labelled_ss(self, matrices, names))
         stepper = self._stepper()
         settings = signal_names(self, {"states": 2 * stepper.size, "state_prefix": "xi"} | names)
-        ordinary = (self.n0 + 2) * self.dt if stepper.steps is None else -np.inf
-        update, output = (PastTheStart(X, ordinary) for X in (stepper.update, stepper.output))
+        update, output = (
+            PastTheStart(X, self.n0, self.dt) for X in (stepper.update, stepper.output)
+        )
         return control.nlsys(update, output, dt=self.dt, **settings)
 
     def initial_state(
@@ -87,9 +89,8 @@ class Converting(Base):
             For `to_ss()`, `to_ss(minimal=True)` or `to_nlsys()`.
         """
         as_choice(form, "form", ("ss", "minimal", "nlsys"))
-        request = parse_request(
-            self._model, 2, inputs, {"x0": x0, "x1": x1}, False, self.input_labels
-        )
+        given = {"x0": self._in_order(x0, "x0"), "x1": self._in_order(x1, "x1")}
+        request = parse_request(self._model, 2, inputs, given, False, self.input_labels)
         if request.traces > 1:
             raise DescriptorError("initial_state() takes one start and one input record.")
         if form == "nlsys" and not self._is_plain():
@@ -119,22 +120,25 @@ class Converting(Base):
         takes its first two samples as given, so under a difference scheme it is one sample later.
         """
         require_inputs(self._problem, "step_response()")
-        return self._response(control.step_response, 1, args, kwargs, float(self.ninputs == 1))
+        call = ResponseCall(control.step_response, args, dict(kwargs))
+        return self._from_own_start(call, call.step(self.ninputs))
 
     def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.impulse_response` of `to_ss()`. The impulse has height 1/dt."""
         require_inputs(self._problem, "impulse_response()")
-        return control.impulse_response(self.to_ss(), *args, **kwargs)
+        return ResponseCall(control.impulse_response, args, dict(kwargs))(self.to_ss())
 
     def initial_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.initial_response` of `to_ss()`. The initial state is our own x0."""
-        return self._response(control.initial_response, 1, args, kwargs, 0.0)
+        return self._from_own_start(ResponseCall(control.initial_response, args, dict(kwargs)), 0.0)
 
-    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
-        """`control.forced_response` of `to_ss()`. An initial state is our own x0."""
-        inputs = args[1] if len(args) > 1 else kwargs.get("inputs", kwargs.get("U", 0.0))
-        inputs = np.transpose(inputs) if kwargs.get("transpose") else inputs
-        return self._response(control.forced_response, 2, args, kwargs, inputs)
+    def forced_response(self, *args: SignalLike, **kwargs: SignalLike) -> control.TimeResponseData:
+        """`control.forced_response` of `to_ss()`. An initial state is our own x0.
+
+        The inputs may also be a function of t, or have the inputs' labels.
+        """
+        call = ResponseCall(control.forced_response, args, kwargs)
+        return self._from_own_start(call, call.plain_inputs(self.input_labels))
 
     def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.bode_plot`."""
@@ -163,32 +167,21 @@ class Converting(Base):
             return self.to_tf()
         return labelled_ss(self, state_space(self._problem, purpose, False).matrices)
 
-    def _response(
-        self,
-        function: Callable[..., control.TimeResponseData],
-        place: int,
-        args: tuple[ArrayLike, ...],
-        kwargs: dict[str, ArrayLike],
-        inputs: ArrayLike,
-    ) -> control.TimeResponseData:
-        """Call a time response, whose positional argument `place` is the initial state."""
-        system = self.to_ss()
+    def _from_own_start(self, call: ResponseCall, inputs: SignalLike) -> control.TimeResponseData:
+        """The initial state in the call is our x0, and `inputs` are those that act on it."""
+        system, given = self.to_ss(), self._in_order(call.get("initial_state"), "x0")
+        if given is not None:
+            x0 = dense(as_numbers(given, "The initial state", allow_nan=True))
+            call.replace("initial_state", self._state_at(x0, inputs) if x0.any() else 0.0)
+        return call(system)
 
-        def state(value: ArrayLike) -> ArrayLike:
-            x0 = dense(as_numbers(value, "The initial state", allow_nan=True))
-            if not x0.any():
-                return 0.0
-            try:
-                return self.initial_state(x0, None, inputs)
-            except InconsistentStartError:  # then it is the state just before the input sets in
-                if not np.any(inputs):
-                    raise
+    def _state_at(self, x0: Array, inputs: SignalLike) -> Array:
+        try:
+            return self.initial_state(x0, None, inputs)
+        except InconsistentStartError as error:
+            with suppress(InconsistentStartError):  # it may be the state before the input sets in
                 return self.initial_state(x0)
-
-        args = tuple(state(item) if index == place else item for index, item in enumerate(args))
-        for name in kwargs.keys() & {"X0", "x0", "initial_state"}:
-            kwargs[name] = state(kwargs[name])
-        return function(system, *args, **kwargs)
+            raise error from None
 
     def _is_plain(self) -> bool:
         return self._model.f is None and not self.is_time_varying()

@@ -4,15 +4,20 @@ from abc import ABC, abstractmethod
 from typing import TypeAlias, Unpack
 
 import control
+import numpy as np
 
 from ..arguments.kinds import MatrixLike
+from ..arguments.values import as_integer, as_numbers
+from ..errors import DescriptorError
+from ..linalg.limits import require_small_power
+from ..linalg.matrices import dense
 from .shared import Names
 
 Operand: TypeAlias = control.LTI | MatrixLike
 
 
 class ExplicitAlgebra(ABC):
-    """Each result is a `control.StateSpace`."""
+    """Each result is a `control.StateSpace`, or a `TransferFunction` if it may be improper."""
 
     @abstractmethod
     def to_ss(self) -> control.StateSpace: ...
@@ -20,7 +25,7 @@ class ExplicitAlgebra(ABC):
     def feedback(
         self, other: Operand = 1, sign: float = -1, **names: Unpack[Names]
     ) -> control.StateSpace:
-        """`control.feedback` of `to_ss()`. So too for +, -, * and /."""
+        """`control.feedback` of `to_ss()`. So too for the operators."""
         return control.feedback(self.to_ss(), _explicit(other), sign, **names)
 
     def __neg__(self) -> control.StateSpace:
@@ -43,8 +48,48 @@ class ExplicitAlgebra(ABC):
     def __rmul__(self, other: Operand) -> control.StateSpace:
         return self.to_ss().__rmul__(other)
 
-    def __truediv__(self, other: Operand) -> control.StateSpace:
-        return self.to_ss() / _explicit(other)
+    def __truediv__(self, other: Operand) -> control.LTI:
+        return _quotient(self, other)
+
+    def __rtruediv__(self, other: Operand) -> control.LTI:
+        return _quotient(other, self)
+
+    def __pow__(self, power: int) -> control.LTI:
+        count, system = as_integer(power, "The power"), self.to_ss()
+        require_small_power(count, system.nstates + system.ninputs)
+        if system.ninputs != system.noutputs:
+            raise DescriptorError(f"A power needs as many outputs as inputs; got {system.shape}.")
+        if count == 0:
+            return control.ss([], [], [], np.eye(system.ninputs), 0)
+        factor = system if count > 0 else _quotient(np.eye(system.ninputs), self)
+        return _multiplied(factor, abs(count))
+
+
+def _multiplied(factor: control.LTI, count: int) -> control.LTI:
+    if count == 1:
+        return factor
+    half = _multiplied(factor, count // 2)
+    return half * half * factor if count % 2 else half * half
+
+
+def _quotient(top: Operand, bottom: Operand) -> control.LTI:
+    """A state-space model cannot hold the inverse of a system without feedthrough."""
+    if not isinstance(bottom, control.LTI):
+        gain = np.atleast_2d(dense(as_numbers(bottom, "The divisor")))
+        bottom = control.ss([], [], [], gain, 0)
+    in_polynomials = any(isinstance(X, control.TransferFunction) for X in (top, bottom))
+    if bottom.issiso() and (in_polynomials or not control.ss(_explicit(bottom)).D.any()):
+        divisor = bottom.to_tf()
+        if divisor.num_list[0][0].any():
+            return (top.to_tf() if isinstance(top, control.LTI) else top) * (1 / divisor)
+    divisor = control.ss(_explicit(bottom))
+    try:
+        np.linalg.inv(divisor.D)
+    except np.linalg.LinAlgError:
+        raise DescriptorError(
+            "The divisor, or its feedthrough, has no inverse. Sampled systems need no feedthrough."
+        ) from None
+    return _explicit(top) * divisor**-1
 
 
 def _explicit(other: Operand) -> Operand:

@@ -11,8 +11,6 @@ import control
 from ..errors import AccuracyWarning, warn
 from ..linalg.matrices import Array
 
-_CALLS_BETWEEN = 12
-
 
 def let_divide(kind: type) -> None:
     """`TransferFunction / x` raises for an x that it does not know, and never asks x."""
@@ -37,24 +35,25 @@ def warn_of_nyquist() -> None:
 
 @dataclass(frozen=True)
 class PastTheStart:
-    """An update or output function whose first steps belong to the start.
+    """An update or output function whose first two steps belong to the start.
 
-    `control.linearize` evaluates at t = 0, and wants an ordinary step.
+    `control.linearize` and `find_operating_point` evaluate at t = 0, and want an ordinary step.
     """
 
-    function: Callable[[float, Array, Array], Array]
-    ordinary_from: float
+    function: Callable[[float, Array, Array, bool], Array]
+    first: int
+    dt: float
 
     def __call__(self, time: float, state: Array, u: Array, params: object = None) -> Array:
-        if time < self.ordinary_from and _called_from(control.NonlinearIOSystem.linearize):
-            time = self.ordinary_from
-        return self.function(time, state, u)
+        ordinary = round(time / self.dt) < self.first + 2 and _called_from(
+            control.NonlinearIOSystem.linearize, control.find_operating_point
+        )
+        time = max(time, self.first * self.dt) if ordinary else time
+        return self.function(time, state, u, ordinary)
 
 
-def _called_from(function: FunctionType) -> bool:
+def _called_from(*functions: FunctionType) -> bool:
     frame = inspect.currentframe()
-    for _ in range(_CALLS_BETWEEN):
-        if frame is None or frame.f_code is function.__code__:
-            return frame is not None
+    while frame is not None and all(frame.f_code is not X.__code__ for X in functions):
         frame = frame.f_back
-    return False
+    return frame is not None

@@ -6,10 +6,12 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arguments.kinds import SignalLike
 from ..arguments.values import require_real
+from ..design.plant import require_inputs
 from ..errors import warn
 from ..linalg.matrices import Array
-from ..lti.export import exported, require_real_system, warn_if_off
+from ..lti.export import exported, polynomials, require_real_system, warn_if_off
 from ..lti.poles import all_poles
 from ..lti.realization import Explicit
 from ..lti.zeros import invariant_zeros
@@ -18,10 +20,12 @@ from .evaluating import Evaluating, frequency_plot
 from .explicit_algebra import ExplicitAlgebra
 from .guard import with_guarded_methods
 from .mechanical_base import MechanicalBase
+from .responding import ResponseCall
 from .shared import (
     Names,
     labelled_ss,
     nyquist_plot,
+    signal_names,
 )
 
 
@@ -71,6 +75,11 @@ class MechanicalLinear(ExplicitAlgebra, MechanicalBase, Evaluating):
         warn_if_off(data, "to_ss()", bool(minimal))
         return labelled_ss(self, data.matrices, names)
 
+    def to_tf(self, **names: Unpack[Names]) -> control.TransferFunction:
+        """A `control.TransferFunction` in lowest terms. It may be improper."""
+        require_inputs(self._problem, "to_tf()")
+        return control.tf(*polynomials(self._problem), 0, **signal_names(self, names))
+
     def bode_plot(self, *args: ArrayLike, **kwargs: object) -> control.ControlPlot:
         """`control.bode_plot`."""
         return frequency_plot(self, self._problem, control.bode_plot, args, kwargs)
@@ -85,12 +94,14 @@ class MechanicalLinear(ExplicitAlgebra, MechanicalBase, Evaluating):
 
     def step_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.step_response` of `to_ss()`."""
-        return control.step_response(self.to_ss(), *args, **kwargs)
+        return ResponseCall(control.step_response, args, dict(kwargs))(self.to_ss())
 
     def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """`control.impulse_response` of `to_ss()`."""
-        return control.impulse_response(self.to_ss(), *args, **kwargs)
+        return ResponseCall(control.impulse_response, args, dict(kwargs))(self.to_ss())
 
-    def forced_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
+    def forced_response(self, *args: SignalLike, **kwargs: SignalLike) -> control.TimeResponseData:
         """`control.forced_response` of `to_ss()`. To start from a position, sample and simulate."""
-        return control.forced_response(self.to_ss(), *args, **kwargs)
+        call = ResponseCall(control.forced_response, args, kwargs)
+        call.plain_inputs(self.input_labels)
+        return call(self.to_ss())

@@ -67,8 +67,8 @@ class Simulating(Designing, Solving):
             A number of samples from n0, or consecutive times on the grid.
         inputs : array_like, callable or DataFrame
             u at the time points, as (p, samples) or (p, traces, samples), one constant, a function
-            of t, or columns with the inputs' labels. With `input_shift` s, the first s samples are
-            in no equation, so a unit input lags `step_response` by that much.
+            of t, or columns with the inputs' labels. Under a difference scheme the first sample is
+            in no equation, so a unit input lags `step_response` by one.
             A system with lookahead k needs k more samples. With `feedback` it is the reference r.
         x0, x1 : array_like, optional
             x at the first two time points, or one column for each trace. NaN entries are solved
@@ -106,7 +106,9 @@ class Simulating(Designing, Solving):
         NoSolutionError, NotUniqueError, InconsistentStartError, NotCausalError
         """
         start = {"x0": x0, "x1": x1, "position": position, "velocity": velocity}
-        law, known = self._law_of(feedback, limits is not None), self._history(history, start)
+        start = {name: self._in_order(value, name) for name, value in start.items()}
+        known = self._history(self._in_order(history, "history"), start)
+        law = self._law_of(feedback, limits is not None)
         if (known or bounded) and (law or limits is not None):
             raise DescriptorError("history and bounded do not go with a controller or with limits.")
         bounds = None if limits is None else parse_limits(limits, self.input_labels)

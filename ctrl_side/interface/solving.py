@@ -62,6 +62,8 @@ class Solving(Base):
         [1.0, 3.0, 5.0, 7.0]
         """
         model = self._model
+        if isinstance(known, Mapping):
+            known = {key: self._in_order(x, f"known[{key}]") for key, x in known.items()}
         values = parse_known(known, model, len(time_grid(timepts, model)[0]), own_unknowns(model))
         traces = max((X.shape[1] for X in values.values()), default=1)
         request = parse_request(model, timepts, inputs, {}, False, self.input_labels, traces)

@@ -34,6 +34,14 @@ def require_dense_size(size: int, purpose: str, way_forward: str) -> None:
         )
 
 
+def require_small_power(power: int, size: int, is_sparse: bool = False) -> None:
+    if abs(power) * size > DENSE_LIMIT * (1 + 100 * is_sparse):
+        raise TooLargeError(
+            f"The power {power} would have about {abs(power) * size} unknowns. Take the power of "
+            "its frequency response instead."
+        )
+
+
 def require_memory(size_in_bytes: float, purpose: str, way_forward: str) -> None:
     if size_in_bytes <= _ALWAYS_FITS:
         return

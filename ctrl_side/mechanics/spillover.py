@@ -26,18 +26,25 @@ class Spillover:
         The ratio of the closed-loop pole that is nearest to each. A negative one grows.
     stable : bool
         No pole of the closed loop grows, the controller's own included.
+    growing : ndarray
+        The poles that do, as values of s below the Nyquist frequency: one of each pair, and the
+        fastest first.
     """
 
     frequencies: Array
     open_damping: Array
     closed_damping: Array
     stable: bool
+    growing: Array
 
     def __repr__(self) -> str:
         columns = zip(self.frequencies, self.open_damping, self.closed_damping, strict=True)
         rows = [f"{rate:12.6g} {before:12.3g} {after:12.3g}" for rate, before, after in columns]
         growing = listing(f"{rate:.6g}" for rate in self.frequencies[self.closed_damping < 0])
         verdict = "No pole grows." if self.stable else "The loop is unstable."
+        if not self.stable:
+            pole = self.growing[0]
+            verdict += f" Its fastest pole grows by {pole.real:.3g}/s, at {pole.imag:.6g} rad/s."
         verdict += f" The modes at {growing} rad/s grow." * (bool(growing) and not self.stable)
         return "\n".join([f"{'rad/s':>12} {'open loop':>12} {'closed loop':>12}", *rows, verdict])
 
@@ -53,5 +60,6 @@ def spillover_of(modal: Mechanism, poles: Array, controller: Linear, dt: float) 
     # Modes above the Nyquist frequency keep their own frequency, which the samples cannot show.
     rates = poles.imag + np.angle((1 + offsets[partners]) * np.exp(-1j * poles.imag * dt)) / dt
     closed = -np.cos(np.arctan2(np.abs(rates), growth[partners] / dt))
-    stable = bool((growth <= SAFELY_NONZERO * np.abs(offsets) + ROUNDING).all())
-    return Spillover(np.abs(poles), -poles.real / np.abs(poles), closed, stable)
+    grows = (growth > SAFELY_NONZERO * np.abs(offsets) + ROUNDING) & (offsets.imag >= 0)
+    growing = np.sort(growth[grows] + 1j * np.abs(np.angle(1 + offsets[grows])))[::-1] / dt
+    return Spillover(np.abs(poles), -poles.real / np.abs(poles), closed, not grows.any(), growing)

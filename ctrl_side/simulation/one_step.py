@@ -74,12 +74,13 @@ class OneStep:
             state = state - now - [0 * later[0], later[0]]
         return state.ravel()
 
-    def update(self, time: float, state: Array, u: Array, params: object = None) -> Array:
-        return (self._run_on(time, state, u, 1)[1:] - self._rest).ravel()
+    def update(self, time: float, state: Array, u: Array, ordinary: bool = False) -> Array:
+        """In an `ordinary` step the input acts as it does later, even if the step is the first."""
+        return (self._run_on(time, state, u, 1, ordinary)[1:] - self._rest).ravel()
 
-    def output(self, time: float, state: Array, u: Array, params: object = None) -> Array:
+    def output(self, time: float, state: Array, u: Array, ordinary: bool = False) -> Array:
         delay, (_, d, _), readout = self.recurrence.delay, self.model.shape, self.model.readout
-        y = self._run_on(time, state, u, int(delay.max()))
+        y = self._run_on(time, state, u, int(delay.max()), ordinary)
         x, later = (y[delay[:d] + shift, np.arange(d)] for shift in (0, 1))
         step, total = self.model.n0 + self._offset(time), x if readout.Cp is None else 0
         for matrix, vector in ((readout.Cp, x), (readout.Cv, later), (readout.Du, u)):
@@ -95,17 +96,19 @@ class OneStep:
             raise MissingStepsError(f"The time {time:g} is past the horizon of {self.steps} steps.")
         return offset
 
-    def _run_on(self, time: float, state: Array, u: Array, count: int) -> Array:
+    def _run_on(self, time: float, state: Array, u: Array, count: int, ordinary: bool) -> Array:
         """y(n) and the next 1 + count samples, with u(n) acting and later inputs zero."""
         offset = self._offset(time)
         forcing = self._forcing(offset + 1)
         forcing.require_enough_data()
-        effect, g = self._pulse(u, offset, count)
+        effect, g = self._pulse(u, offset, count, ordinary)
         f = forcing.f(offset, g.shape[1])
         pair = np.reshape(state, (2, self.size)) + self._rest + effect
         return self._stepped(pair, offset, g if f is None else g + f[:, 0], count)
 
-    def _pulse(self, u: Array, offset: int, count: int = 0) -> tuple[Array, Array]:
+    def _pulse(
+        self, u: Array, offset: int, count: int = 0, ordinary: bool = True
+    ) -> tuple[Array, Array]:
         """What u(n) adds to (y(n), y(n+1)), and to g from step n on."""
         g, shift = (
             np.zeros((self.model.shape[0], 2 + count + len(self.recurrence.gamma))),
@@ -116,7 +119,7 @@ class OneStep:
             g[:, 2 - shift] = -(
                 (D if D.ndim == 2 else D[np.clip(offset - shift, 0, len(D) - 1)]) @ u
             )
-        if offset < len(self._pulses):
+        if offset < len(self._pulses) and not ordinary:
             return self._pulses[offset][offset] @ u, g[:, 2:]
         return self._stepped(np.zeros((2, self.size)), max(offset - 2, 0), g, 2)[2:], g[:, 2:]
 

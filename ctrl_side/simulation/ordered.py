@@ -10,7 +10,7 @@ from ..linalg.matrices import Array, Matrix, largest, rescaled
 from ..linalg.nearest import nearest_solver
 from ..linalg.rank import cancelled, violated
 from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import CANCELLED, NAMED_SHARE, ROUNDING
+from ..linalg.thresholds import CANCELLED, LEAKAGE, NAMED_SHARE, ROUNDING
 
 _TRIED_ALONE = 3
 
@@ -93,5 +93,8 @@ def repair(
     if sparse.issparse(own.matrix):  # a projection can take far longer than the run
         return {}
     values, broken = fill_in_order(own, given, [], tol, project=True)
-    moved = stated & (np.abs(values - given) > CANCELLED * np.abs(given))[:, 0] & ~broken.any()
+    changes, sizes = (np.abs(X[:, 0]) / own.units for X in (values - given, given))
+    moved = (
+        stated & (changes > CANCELLED * sizes + LEAKAGE * largest(changes[stated])) & ~broken.any()
+    )
     return {int(entry): (given[entry, 0], values[entry, 0]) for entry in np.flatnonzero(moved)}

@@ -4,23 +4,20 @@ import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..arguments.labelled import by_label, missing_labels
 from ..arguments.values import as_columns, as_integer, as_numbers
 from ..equations.coefficients import Sampler
 from ..equations.model import Model
 from ..equations.signals import GivenSignal
 from ..equations.sources import longest
-from ..errors import DescriptorError, listing
+from ..errors import DescriptorError
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, dense
 from ..linalg.thresholds import DEFAULT_TOL, SAME_GRID
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _AHEAD = 100  # samples
 
@@ -99,19 +96,22 @@ def time_grid(timepts: object, model: Model) -> tuple[Array, int]:
     time = time.ravel()
     steps = time / dt
     first = round(steps[0])
-    wrong = np.abs(steps - (first + np.arange(len(time)))) > SAME_GRID + DEFAULT_TOL * np.abs(steps)
+    single = getattr(timepts, "dtype", None) == np.float32
+    share = 2 * np.finfo(np.float32).eps if single else DEFAULT_TOL
+    grid = first + np.arange(len(time))
+    wrong = np.abs(steps - grid) > SAME_GRID + share * np.abs(steps)
     if wrong.any():
         index = int(wrong.argmax())
         raise DescriptorError(
-            f"timepts[{index}] = {time[index]:g} is off the grid; expected "
-            f"{(first + index) * dt:g}. The times must be consecutive multiples of dt = {dt:g}."
+            f"timepts[{index}] = {time[index]:.12g} is off the grid; expected "
+            f"{grid[index] * dt:.12g}. The times must be consecutive multiples of dt = {dt:g}."
         )
     if first < model.n0:
         raise DescriptorError(
             f"timepts begins at step {first}; expected n0 = {model.n0} or later, "
             f"which is the time {model.n0 * dt:g}."
         )
-    return time, first
+    return (grid * dt if single else time), first
 
 
 def parse_record(
@@ -120,9 +120,10 @@ def parse_record(
     """The signal, whether it is constant, and whether it came with a trace axis."""
     samples, p = len(time), len(labels)
     if callable(value):
-        value = _sampled(value, name, p, time, dt)
-    elif hasattr(value, "columns"):
-        value = _by_column(cast("DataFrame", value), name, labels)
+        value = _sampled(value, name, labels, time, dt)
+    value = by_label(value, name, labels)
+    if any(isinstance(column, str) for column in getattr(value, "columns", ())):
+        raise missing_labels(name, labels, value)
     array = dense(as_numbers(0 if value is None else value, name))
     if p == 0:
         if array.any():
@@ -143,22 +144,13 @@ def parse_record(
 
 
 def _sampled(
-    function: Callable[[float], ArrayLike], name: str, p: int, time: Array, dt: float
+    function: Callable[[float], ArrayLike], name: str, labels: list[str], time: Array, dt: float
 ) -> Array:
     """Also at some later times, if it has values there, since the system may look ahead."""
     first = round(time[0] / dt)
-    signal = GivenSignal(name, Sampler(name, function, float(dt)), p)
+    sampler = Sampler(name, lambda t: by_label(function(t), name, labels), float(dt))
+    signal = GivenSignal(name, sampler, len(labels))
     return longest(partial(signal.window, first), len(time), len(time) + _AHEAD)
-
-
-def _by_column(frame: "DataFrame", name: str, labels: list[str]) -> Array:
-    if missing := [label for label in labels if label not in frame.columns]:
-        if len(frame) == len(labels) and not any(isinstance(X, str) for X in frame.columns):
-            return np.asarray(frame)  # a plain table, with time last
-        raise DescriptorError(
-            f"{name} has no column {listing(missing)}; got {listing(frame.columns)}."
-        )
-    return np.array([frame[label] for label in labels])
 
 
 def _start_parts(model: Model, start: Mapping[str, object]) -> dict[str, Array]:

@@ -1,20 +1,14 @@
 """A trajectory as python-control's time response."""
 
-from typing import TYPE_CHECKING
-
 import control
 
 from ..linalg.matrices import Array
+from .readable import Readable
 from .recorder import Trajectory
 from .request import Request
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
-_IN_A_COLUMN = 6
-
-
-class Response(control.TimeResponseData):
+class Response(Readable):
     """A `control.TimeResponseData` that also reports how well it satisfies the equations.
 
     Attributes
@@ -30,39 +24,6 @@ class Response(control.TimeResponseData):
     def states(self) -> Array | None:
         """The unknowns x, or None if they were not kept."""
         return None if self.x is None else super().states
-
-    def to_pandas(self) -> "DataFrame":
-        """A data frame. An input or unknown that shares another signal's name gets a suffix."""
-        inputs = [f"{X} (input)" if X in self.output_labels else X for X in self.input_labels or ()]
-        labels = {"input_labels": inputs} if inputs else {}
-        if self.x is not None and self.x is not self.y:
-            taken = {*self.output_labels, *inputs}
-            labels["state_labels"] = [
-                f"{X} (state)" if X in taken else X for X in self.state_labels
-            ]
-        return control.TimeResponseData.to_pandas(self(**labels))
-
-    def plot(self, *fmt: str, **options: object) -> control.ControlPlot:
-        """`control.time_response_plot`. Many signals are laid out in columns, or else overlaid."""
-        inputs = options.get("plot_inputs", self.plot_inputs) is True
-        count = self.noutputs + self.ninputs * inputs
-        if count <= _IN_A_COLUMN or options.keys() & {"ax", "overlay_signals", "transpose"}:
-            return super().plot(*fmt, **options)
-        if count > 4 * _IN_A_COLUMN or self.ntraces > 1:
-            legend = {"show_legend": False} if count > 4 * _IN_A_COLUMN else {}
-            return super().plot(*fmt, overlay_signals=True, **legend | options)
-        import matplotlib.pyplot as plt
-
-        columns = -(-count // _IN_A_COLUMN)
-        rows = -(-count // columns)
-        size = (4 * columns, 1 + 1.2 * rows)
-        axes = plt.subplots(rows, columns, figsize=size, layout="constrained")[1].T.ravel()
-        for ax in axes[count:]:
-            ax.remove()
-        drawn = super().plot(*fmt, ax=axes[:count, None], **options)
-        for ax in axes[rows - 1 : count : rows]:
-            ax.set_xlabel(axes[count - 1].get_xlabel())
-        return drawn
 
 
 def as_response(trajectory: Trajectory, request: Request, system: control.LTI) -> Response:

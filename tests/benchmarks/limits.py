@@ -47,11 +47,15 @@ def high_power():
     return cs.from_dae(1, 0.2, 4, 1, dt=0.1) ** 10**6
 
 
+def long_design():
+    return cs.DescriptorSystem2(1, 0, 0.5, 1, horizon=10**9).lqr(1, 1, Qf=1)
+
+
 CASES = {
     case.__name__: case
     for case in (
         free_ring, nilpotent_chain, many_poles, huge_coefficient, billion_steps, long_horizon,
-        kronecker_block, high_power,
+        kronecker_block, high_power, long_design,
     )
 }  # fmt: skip
 

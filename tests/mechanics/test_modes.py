@@ -168,6 +168,9 @@ def test_spillover_is_that_of_the_whole_loop(weight, stable):
     found = controller.spillover(model, 16)
     poles = ct.feedback(model.to_ss().sample(0.002), controller.to_ss(), 1).poles()
     assert found.stable == stable == (np.abs(poles).max() < 1)
+    growing = np.log(poles[(np.abs(poles) > 1) & (poles.imag >= 0)]) / 0.002
+    assert found.growing == pytest.approx(np.sort(growing)[::-1])
+    assert ("grows by" in repr(found)) != stable
     rates = np.log(poles[np.abs(np.angle(poles) / 0.002 - found.frequencies[2]).argmin()])
     assert found.closed_damping[2] == pytest.approx(-rates.real / abs(rates), rel=1e-5)
 
