@@ -15,7 +15,15 @@ from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import Judge
 from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import ACCURATE, EPSILON, LEAKAGE, ROUNDING, SAME_NUMBER, SENSITIVE
+from ..linalg.thresholds import (
+    ACCURATE,
+    EPSILON,
+    LEAKAGE,
+    ROUNDING,
+    SAFELY_NONZERO,
+    SAME_NUMBER,
+    SENSITIVE,
+)
 from ..lti.coordinates import balancing, even_scales, isolated
 from ..lti.reach import poles_of, split_reachable
 from ..lti.spectrum import Spectrum
@@ -24,7 +32,8 @@ from .stage import Stages
 
 _GENERIC = -(0.5**0.5)  # a round gain would often put a pole at the origin, and change the count
 _SWEEP_WORK = 8000  # sweeps × poles², for the search for insensitive gains
-_REPEATED = 1e-3  # poles this near, beside the farthest from 1, are as sensitive as equal ones
+_NEWTON_STEPS = 2
+_REPEATED = 1e-3  # poles this near, beside their distance from 1, are as sensitive as equal ones
 
 
 def parse_poles(value: object) -> Array:
@@ -106,6 +115,7 @@ def _placed(delta: Array, inputs: Array, targets: Array, tol: float) -> Array:
         warnings.simplefilter("ignore")  # of large gains and of slow progress; results are checked
         found = [_by_schur(delta, drive, targets), _by_eigenvectors(delta, drive, targets)]
     gains = [gain for gain in found if gain is not None and np.isfinite(gain).all()]
+    gains = [_refined(delta, drive, gain, targets) for gain in gains]
     if not gains:
         raise DescriptorError("These poles cannot be placed in floating point. Use lqr().")
     best = min(gains, key=lambda gain: _sensitivity(delta, drive, gain, targets))
@@ -134,6 +144,31 @@ def _by_eigenvectors(delta: Array, inputs: Array, targets: Array) -> Array | Non
         return None
 
 
+def _refined(delta: Array, inputs: Array, gain: Array, targets: Array) -> Array:
+    """Newton's steps, while they help. Both methods are accurate only beside the fastest pole."""
+    best, least, scales = gain, np.inf, _scales(targets)
+    for _ in range(_NEWTON_STEPS + 1):
+        values, right = np.linalg.eig(delta + inputs @ gain)
+        gaps, order = _gaps(targets, values)
+        if not (error := (gaps / scales).max()) < least / 2:
+            break
+        best, least, right = gain, error, right[:, order]
+        if error <= LEAKAGE or np.linalg.cond(right) * SAFELY_NONZERO > 1:
+            break
+        slopes = np.einsum("ip,ni->ipn", np.linalg.solve(right, inputs), right).reshape(
+            len(gaps), -1
+        )
+        sizes = np.linalg.norm(slopes, axis=1)
+        step = np.linalg.lstsq(slopes / sizes[:, None], (targets - values[order]) / sizes)[0]
+        gain = gain + step.real.reshape(gain.shape)
+    return best
+
+
+def _scales(offsets: Array) -> Array:
+    """What each pole's error is measured against: its distance from 1, if it has one."""
+    return np.where(offsets == 0, largest(offsets) or 1.0, np.abs(offsets))
+
+
 def _sensitivity(delta: Array, inputs: Array, gain: Array, targets: Array) -> float:
     """How far the poles are from their targets, if the loop is known a little less than exactly."""
     closed = shadows.shadowed(delta + inputs @ gain, np.abs(delta) + np.abs(inputs) @ np.abs(gain))
@@ -152,11 +187,13 @@ def require_placed(poles: Spectrum, wanted: Array, fixed: Array) -> None:
     wanted = np.concatenate([wanted, fixed])
     found = np.concatenate([poles.values, np.zeros(max(len(wanted) - len(poles), 0))])
     gaps, partners = _gaps(wanted, found)
-    reach = max(float(largest(wanted - 1)), ROUNDING / ACCURATE)
-    repeats = (np.abs(wanted[:, None] - wanted) <= _REPEATED * reach).sum(axis=1)
-    repeats = repeats + (np.abs(wanted) <= _REPEATED) * (len(found) - len(wanted))
-    errors = np.maximum(gaps - ROUNDING, 0) / reach
+    own = np.maximum(_scales(wanted - 1), ROUNDING / ACCURATE)
+    # A slow pole that is off only by its own measure still leaves a useful loop.
     for level, is_fatal in ((SENSITIVE, True), (ACCURATE, False)):
+        scales = np.full(len(own), own.max(initial=0)) if is_fatal else own
+        repeats = (np.abs(wanted[:, None] - wanted) <= _REPEATED * scales[:, None]).sum(axis=1)
+        repeats = repeats + (np.abs(wanted) <= _REPEATED) * (len(found) - len(wanted))
+        errors = np.maximum(gaps - ROUNDING, 0) / scales
         excess = errors - np.maximum(SAME_NUMBER ** (1 / repeats), level)
         if (excess > 0).any():
             worst = int(excess.argmax())

@@ -1,12 +1,14 @@
 import re
 
 import control
+import mpmath
 import numpy as np
 import pytest
 
 import ctrl_side as cs
 from tests.support import exact
 from tests.support.checks import root_distance
+from tests.support.plants import compartments
 from tests.support.random_systems import VIEWS, integer_system, view
 from tests.support.seeds import SHARE, seeds
 
@@ -103,3 +105,18 @@ def test_marginal_poles_are_not_stable():
         assert not cs.from_dae(2, None, 3, dt=0.01, method=method).is_stable()
     assert not cs.from_dae(np.eye(2), np.eye(2), [[1, -1], [-1, 1]], dt=0.01).is_stable()
     assert cs.models.robot_arm(1e-6).is_stable()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_slow_poles_of_a_stiff_plant_are_placed_to_their_own_size(seed):
+    rng = np.random.default_rng(seed)
+    links = rng.uniform(0.1, 1, (6, 6)) * (rng.random((6, 6)) < 0.3) + np.eye(6, k=-1)
+    rates = rng.permutation(np.geomspace(1e-3, 10, 6))
+    plant = compartments(links, rng.uniform(0.05, 1, 6), rates).sample(0.1)
+    wanted = np.exp(-0.2 * np.sort(rates))
+    feedback = cs.from_ss(plant).place(wanted)
+    assert not feedback.F1.any()
+    with mpmath.workdps(40):
+        A, B, F = (mpmath.matrix(X.tolist()) for X in (plant.A, plant.B, feedback.F0))
+        found = np.array(mpmath.eig(A + B * F, right=False), complex)
+    assert np.sort(1 - found) == pytest.approx(1 - wanted, rel=1e-9, abs=0)
