@@ -146,6 +146,7 @@ LABELLED = {"b": 1.0, "other": 5.0, "a": 0.0}
         pd.DataFrame([LABELLED | {"b": 7, "b (input)": 1}] * 3),
         lambda t: pd.Series(LABELLED),
         lambda t: [0, 1],
+        {"b": np.ones_like, "a": 0},
     ],
 )
 def test_labelled_inputs_are_never_read_by_position(inputs):
@@ -274,6 +275,8 @@ def test_quotients_powers_and_polynomials_of_a_continuous_model():
     for top, above in ((lag, lag(Z)), (ct.ss(lag), lag(Z)), (2, 2), (model, value)):
         assert (top / model)(Z) == pytest.approx(above / value)
         assert (model / top)(Z) == pytest.approx(value / above)
+    light, heavy = (cs.MechanicalModel(mass, None, None, 1) for mass in (1, 1.1))
+    assert (light / heavy).dcgain() == pytest.approx(1.1)
     for power in (-2, 0, 1, 5):
         assert (model**power)(Z) == pytest.approx(value**power)
     assert np.allclose(ct.append(model, lag)(Z), np.diag([value, lag(Z)]))

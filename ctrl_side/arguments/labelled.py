@@ -30,6 +30,13 @@ def by_label(value: Any, name: str, labels: Iterable[str], kind: str = "input") 
     return value
 
 
+def as_one_function(value: Any) -> Any:
+    """A dictionary with functions of t among its entries, as a function that returns one."""
+    if isinstance(value, dict) and any(map(callable, value.values())):
+        return lambda t: {label: X(t) if callable(X) else X for label, X in value.items()}
+    return value
+
+
 def missing_labels(name: str, missing: Iterable[str], table: Any) -> DescriptorError:
     noun = "column" if hasattr(table, "columns") else "entry"
     return DescriptorError(f"{name} has no {noun} {listing(missing)}; got {listing(table.keys())}.")

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import schur, solve_triangular
+from scipy.linalg import lu_factor, lu_solve, schur, solve_triangular
 from scipy.optimize import brentq, minimize_scalar
 
 from ..equations.law import Linear
 from ..linalg.matrices import Array, largest
+from ..linalg.thresholds import ACCURATE
 from ..lti.coordinates import balancing, even_scales
+from ..lti.equations import evened_rows
 
 ALMOST_NONE = 0.1
 """With a stability margin below this, an error of 10% in gain or 6° in phase is too much."""
@@ -56,21 +58,35 @@ def sensitivity(plant: Linear, controller: Linear) -> Linear:
     return Linear(delta + B @ C, B @ D, C, D)
 
 
-def margins_of(loop: Linear) -> Margins:
-    """For the sensitivity S of a stable loop, which has no pole in the way. 1/S = 1 + L."""
+def _response_of(loop: Linear) -> Callable[[float], Array]:
+    """At an angle on the circle. Schur's form is quick, but can lose slow modes beside a delay."""
     scale = balancing(loop.delta)
-    triangle, turn = schur(loop.delta * scale / scale[:, None], output="complex")
-    B, C, poles = (
-        turn.conj().T @ (loop.B / scale[:, None]),
-        loop.C * scale @ turn,
-        np.diag(triangle),
-    )
-    shifted = np.asfortranarray(-triangle)
+    delta, B, C = loop.delta * scale / scale[:, None] + 0j, loop.B / scale[:, None], loop.C * scale
+    triangle, turn = schur(delta, output="complex")
+    shifted, back = np.asfortranarray(-triangle), turn.conj().T
 
-    def S(angle: float) -> Array:
-        np.fill_diagonal(shifted, np.expm1(1j * angle) - poles)
-        return loop.D + (C @ solve_triangular(shifted, B, check_finite=False) if len(B) else 0)
+    def quickly(right: Array) -> Array:
+        return turn @ solve_triangular(shifted, back @ right, check_finite=False)
 
+    def response(angle: float) -> Array:
+        offset = np.expm1(1j * angle)
+        np.fill_diagonal(shifted, offset - triangle.diagonal())
+        x = quickly(B)
+        value, error = loop.D + C @ x, C @ quickly(B - offset * x + delta @ x)
+        if (np.abs(error.diagonal()) <= ACCURATE * np.abs(value.diagonal())).all():
+            return value + error
+        matrix = offset * np.eye(len(B)) - delta
+        rows = evened_rows(matrix)
+        factors = lu_factor(matrix * rows, check_finite=False)
+        x = lu_solve(factors, B * rows)
+        return loop.D + C @ (x + lu_solve(factors, (B - matrix @ x) * rows))
+
+    return response if len(B) else lambda angle: loop.D + 0j
+
+
+def margins_of(loop: Linear, poles: Array) -> Margins:
+    """For the sensitivity S of a stable loop, with its poles as z - 1. 1/S = 1 + L."""
+    S = _response_of(loop)
     slow = poles[np.abs(poles + 1) > 0.1]
     rates = np.log(1 + slow)
     around = np.abs(rates.imag)[:, None] + rates.real[:, None] * _AROUND_POLES

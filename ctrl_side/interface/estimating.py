@@ -144,7 +144,7 @@ class Estimating(Base):
         on_y, twin = law.on_measurements(), reachable_twin(self._problem)
         review_design(twin or model, on_y, poles)
         own = Linear(plant.delta[0], plant.G[0, :, :p], plant.y.C[0], plant.y.D[0, :, :p])
-        margins = margins_of(sensitivity(own, on_y))
+        margins = margins_of(sensitivity(own, on_y), poles.offsets)
         if margins.stability < ALMOST_NONE:
             warn(
                 f"This loop has almost no stability margin: {margins}. Raise QN or R, or add a "

@@ -81,7 +81,8 @@ def _quotient(top: Operand, bottom: Operand) -> control.LTI:
     if bottom.issiso() and (in_polynomials or not control.ss(_explicit(bottom)).D.any()):
         divisor = bottom.to_tf()
         if divisor.num_list[0][0].any():
-            return (top.to_tf() if isinstance(top, control.LTI) else top) * (1 / divisor)
+            top = top.to_tf() if isinstance(top, control.LTI) else top
+            return _without_common_integrators(top * (1 / divisor))
     divisor = control.ss(_explicit(bottom))
     try:
         np.linalg.inv(divisor.D)
@@ -90,6 +91,15 @@ def _quotient(top: Operand, bottom: Operand) -> control.LTI:
             "The divisor, or its feedthrough, has no inverse. Sampled systems need no feedthrough."
         ) from None
     return _explicit(top) * divisor**-1
+
+
+def _without_common_integrators(system: control.TransferFunction) -> control.TransferFunction:
+    """They would make the static gain 0/0."""
+    tops, bottoms = system.num_list, system.den_list
+    for i, j in np.ndindex(system.shape):
+        while len(tops[i][j]) > 1 and tops[i][j][-1] == bottoms[i][j][-1] == 0:
+            tops[i][j], bottoms[i][j] = tops[i][j][:-1], bottoms[i][j][:-1]
+    return control.tf(tops, bottoms, system.dt)
 
 
 def _explicit(other: Operand) -> Operand:

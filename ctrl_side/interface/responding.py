@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arguments.kinds import SignalLike
-from ..arguments.labelled import by_label
+from ..arguments.labelled import as_one_function, by_label
 from ..errors import DescriptorError
 from ..simulation.readable import Readable
 
@@ -50,7 +50,7 @@ class ResponseCall:
 
     def plain_inputs(self, labels: list[str]) -> SignalLike:
         """Put an array in place of a function or labelled inputs. Returns them with time last."""
-        given, time = self.get("inputs"), np.ravel(np.asarray(self.get("timepts")))
+        given, time = as_one_function(self.get("inputs")), np.ravel(np.asarray(self.get("timepts")))
         turned = np.transpose if self.get("transpose") else np.asarray
         if callable(given):
             if self.get("timepts") is None:

@@ -1,5 +1,7 @@
 """What the pattern of nonzero entries alone says about a matrix."""
 
+from graphlib import TopologicalSorter
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -93,6 +95,20 @@ def diagonal_blocks(pattern: Array) -> list[tuple[Array, Array]] | None:
     count, labels = csgraph.connected_components(graph, connection="strong")
     members = [np.flatnonzero(labels == label) for label in range(count)]
     return [(rows, partner[rows]) for rows in members]
+
+
+def upper_triangular_order(pattern: Array) -> Array:
+    """An order of rows and columns alike that makes a square pattern block upper triangular."""
+    if not len(pattern):
+        return np.zeros(0, int)
+    count, labels = csgraph.connected_components(sparse.csr_array(pattern), connection="strong")
+    blocks = TopologicalSorter(dict.fromkeys(range(count), ()))
+    for first, then in np.unique(
+        labels[np.argwhere(pattern & (labels[:, None] != labels))], axis=0
+    ):
+        blocks.add(int(then), int(first))
+    places = np.argsort(list(blocks.static_order()))
+    return np.argsort(places[labels], kind="stable")
 
 
 def linked_groups(adjacent: Array) -> list[Array]:

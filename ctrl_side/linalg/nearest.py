@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve, qr
 
 from .graphs import components, overdetermined_part
-from .matrices import Array, Matrix, adjoint, largest, rescaled
+from .matrices import Array, Matrix, adjoint, largest, pivots, rescaled
 from .scaling import reciprocal_power_of_two
 from .sparse_lu import SparseLU, factorize
-from .thresholds import EPSILON, ROUNDING
+from .thresholds import CANCELLED, EPSILON, LEAKAGE, ROUNDING
 
 # Weights further apart than this would promote rounding noise to a cheap way of moving.
 _WEIGHT_RANGE = 1e6
@@ -43,6 +44,9 @@ class NearestSolver(ABC):
 
     def residual(self) -> Array:
         return self.right - self.matrix @ self.values
+
+    def polish(self, free: Array) -> None:  # noqa: B027
+        """Solve again for some of the entries that were `free`, if that gains digits."""
 
     def _weights(self, group: Array) -> Array:
         weights = self.units[group]
@@ -89,6 +93,30 @@ class DenseNearest(NearestSolver):
             slack, weights = adjoint(right[rank:]), self._weights(group)[:, None]
             move -= slack @ np.linalg.lstsq(weights * slack, weights * move)[0]
         self.values[group] += move
+
+    def polish(self, free: Array) -> None:
+        """Orthogonal steps drown an entry that is far below the others. Elimination does not."""
+        if not free.any() or (missed := self._missed(self.values)) == 0:
+            return
+        own = self.matrix[:, free]
+        triangle, order = qr(own, mode="r", pivoting=True)
+        sizes = np.abs(triangle.diagonal())
+        columns = np.flatnonzero(free)[np.sort(order[: np.count_nonzero(sizes > self.tol)])]
+        if not len(columns):
+            return
+        rows = pivots(self.matrix[:, columns])
+        factors, values = lu_factor(self.matrix[np.ix_(rows, columns)]), self.values.copy()
+        values[columns] = 0
+        for _ in range(2):
+            values[columns] += lu_solve(factors, self.right[rows] - self.matrix[rows] @ values)
+        harmless = largest(values - self.values, 0) <= CANCELLED * largest(self.values, 0)
+        if harmless.all() and self._missed(values) < missed:
+            self.values = values
+
+    def _missed(self, values: Array) -> int:
+        """The number of equations that fail, each by the measure of its own terms."""
+        terms = np.abs(self.matrix) @ np.abs(values) + np.abs(self.right)
+        return int(np.count_nonzero(np.abs(self.right - self.matrix @ values) > LEAKAGE * terms))
 
     def largest_nearby(self, sizes: Array) -> Array:
         tops = np.zeros((sum(self.matrix.shape), sizes.shape[1]))

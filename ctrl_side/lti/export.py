@@ -10,6 +10,7 @@ import numpy as np
 from ..arguments.values import require_real
 from ..errors import AccuracyWarning, NotCausalError, counted, warn
 from ..linalg import shadows
+from ..linalg.graphs import upper_triangular_order
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.thresholds import ACCURATE, ROUNDING, SENSITIVE, SHADOW_LEVEL
@@ -88,6 +89,9 @@ def exported(problem: Problem, model: Explicit, cut: bool) -> StateSpaceData:
         B, C = shadows.product(to_new, model.B), shadows.product(model.C, from_new)
         model, from_full = Explicit(delta, B, C, model.D), to_new[0] @ from_full
     delta, B, C, D = (shadows.settled(X, ROUNDING) for X in model)
+    # python-control evaluates on the Hessenberg form, which in any other order mixes the sections.
+    order = upper_triangular_order(delta != 0)
+    delta, B, C, from_full = delta[np.ix_(order, order)], B[order], C[:, order], from_full[order]
     scale = state_scaling(delta, B, C)
     unit, B, C = np.eye(len(scale)), B / scale[:, None], C * scale
     F = centre * unit + delta * scale / scale[:, None]
@@ -162,11 +166,12 @@ def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]
         for i in range(samples.values.shape[1])
     ]
 
-    def value(offset: complex) -> Array:
-        at = partial(_at, centre, offset)
-        return np.array([[at(n) / at(d) for n, d in row] for row in entries])
+    def value(at: Callable[[Array, complex], complex], offset: complex) -> Array:
+        point = centre + offset
+        return np.array([[at(n, point) / at(d, point) for n, d in row] for row in entries])
 
-    error = samples.error_of(value)
+    # Rounding in Horner's scheme is what users meet, but it can also hide that of the coefficients.
+    error = max(samples.error_of(partial(value, at)) for at in (_by_horner, _exactly))
     roots = np.concatenate([np.roots(d) for row in entries for _, d in row])
     if centre:
         unstable = not len(poles.not_decaying()) and float(largest(roots)) > 1 + ROUNDING
@@ -186,12 +191,14 @@ def _all_decay(rates: Array) -> bool:
     return bool((rates.real < -ACCURATE * np.abs(rates)).all())
 
 
-def _at(centre: int, offset: complex, coefficients: Array) -> complex:
-    """The value at centre + offset, in exact arithmetic, so that only coefficients are judged."""
+def _by_horner(coefficients: Array, point: complex) -> complex:
+    return np.complex128(np.polyval(coefficients, point))
+
+
+def _exactly(coefficients: Array, point: complex) -> complex:
     if not np.isfinite(coefficients).all():
         return np.complex128(np.nan)
-    x, y = centre + Fraction(offset.real), Fraction(offset.imag)
-    real = imaginary = Fraction()
+    x, y, real, imaginary = Fraction(point.real), Fraction(point.imag), Fraction(), Fraction()
     for coefficient in coefficients:
         real, imaginary = real * x - imaginary * y + Fraction(coefficient), real * y + imaginary * x
     return np.complex128(complex(real, imaginary))

@@ -11,7 +11,7 @@ from ..linalg.graphs import diagonal_blocks
 from ..linalg.matrices import Array, largest, probe
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.scaling import balance, reciprocal_power_of_two
-from ..linalg.thresholds import ACCURATE, CLOSE_CALL, EPSILON
+from ..linalg.thresholds import ACCURATE, CLOSE_CALL, EPSILON, ROUNDING, SENSITIVE
 from .deflation import without_constant_parts, without_delays, without_evident_delays
 from .eigenvalues import eigenvalues
 from .polynomial import Polynomial, divided, flipped, shifted
@@ -70,16 +70,39 @@ def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:
         return None
     parts = []
     for rows, columns in blocks:
-        block = polynomial.part(rows, columns)
-        found = _of_block(block, tol, deflating=True)
-        if found is None and (found := _of_block(block, tol, deflating=False)) is None:
+        if (found := _best_of_block(polynomial.part(rows, columns), tol)) is None:
             return None
-        worst = max(found.mismatch, found.relative_errors().max(initial=0))
-        if worst > ACCURATE / CLOSE_CALL and not found.values.all():
-            found = _better(found, _of_block(block, tol, deflating=False))
         parts.append(found)
     whole = Spectrum.joined(parts)
     return whole[np.argsort(whole.values == 0, kind="stable")]
+
+
+def _best_of_block(block: Polynomial, tol: float) -> Spectrum | None:
+    found = _with_or_without_delays(block, tol, eliminating=True)
+    has_constant_parts = not (block.degrees.all() and block.transposed().degrees.all())
+    if found is None or _doubt(found) <= ACCURATE / CLOSE_CALL or not has_constant_parts:
+        return found
+    # Where the constant parts are nearly dependent, eliminating them drowns the rest.
+    other = _with_or_without_delays(block, tol, eliminating=False)
+    if other is None or len(other) != len(found) or other.mismatch > ACCURATE:
+        return found
+    # A far root may be uncertain either way, so the others decide.
+    new, old = (np.sort(roots.relative_errors())[::-1] + ROUNDING for roots in (other, found))
+    gains = old[: len(found.nonzero())] / new[: len(found.nonzero())]
+    return other if (gains > 1 / CLOSE_CALL).all() and (gains > CLOSE_CALL).any() else found
+
+
+def _with_or_without_delays(block: Polynomial, tol: float, eliminating: bool) -> Spectrum | None:
+    found = _of_block(block, tol, eliminating, deflating=True)
+    if found is None:
+        return _of_block(block, tol, eliminating, deflating=False)
+    if _doubt(found) > ACCURATE / CLOSE_CALL and not found.values.all():
+        return _better(found, _of_block(block, tol, eliminating, deflating=False))
+    return found
+
+
+def _doubt(roots: Spectrum) -> float:
+    return max(roots.mismatch, roots.relative_errors().max(initial=0))
 
 
 def _better(deflated: Spectrum, whole: Spectrum | None) -> Spectrum:
@@ -92,7 +115,13 @@ def _better(deflated: Spectrum, whole: Spectrum | None) -> Spectrum:
     delays = len(deflated) - len(deflated.nonzero())
     others = whole[np.sort(np.argsort(np.abs(whole.values), kind="stable")[delays:])]
     errors = [roots.relative_errors().max(initial=0) for roots in (others, deflated)]
-    if len(whole) != len(deflated) or CLOSE_CALL * errors[0] >= errors[1]:
+    if len(whole) != len(deflated):
+        return deflated
+    gaps = np.abs(others.offsets[:, None] - deflated.nonzero().offsets).min(axis=1, initial=np.inf)
+    moved = (gaps > CLOSE_CALL * others.errors + SENSITIVE * np.abs(others.offsets)).any()
+    if moved and (CLOSE_CALL * whole.errors < np.abs(whole.values)).all():  # none is a delay
+        return whole
+    if CLOSE_CALL * errors[0] >= errors[1]:
         return deflated
     return Spectrum.joined([others, Spectrum.exact(0, delays)])
 
@@ -115,14 +144,15 @@ def _squared(polynomial: Polynomial, tol: float) -> list[Polynomial]:
     ]
 
 
-def _of_block(block: Polynomial, tol: float, deflating: bool) -> Spectrum | None:
+def _of_block(block: Polynomial, tol: float, eliminating: bool, deflating: bool) -> Spectrum | None:
     polynomial, delays = without_evident_delays(block)
     if block.shape == (1, 1) and not polynomial.degrees[0]:
         real = shadows.significant(polynomial.plain[:, 0], tol).all()
         return Spectrum.exact(0, delays) if real else None
-    polynomial, regular = without_constant_parts(polynomial, Judge(tol))
-    if not regular or polynomial.shape[0] != polynomial.shape[1]:
-        return None
+    if eliminating:
+        polynomial, regular = without_constant_parts(polynomial, Judge(tol))
+        if not regular or polynomial.shape[0] != polynomial.shape[1]:
+            return None
     if deflating:
         if (deflated := without_delays(polynomial, Judge.of_rounding(tol))) is None:
             return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..equations.coefficients import Gains
-from ..linalg.matrices import Array
+from ..linalg.matrices import Array, largest
 from ..simulation.forcing import Forcing
 from ..simulation.request import Start
 from ..simulation.starts import start_from_samples
@@ -37,7 +37,8 @@ def start_of_differences(
         if differences.copies:
             target = target.astype(np.result_type(target, forcing.request.inputs))
             target[size : size + differences.copies] = forcing.inputs(0, 1)[..., 0]
-    return start_from_samples(forcing, start, target), None
+    inert = np.flatnonzero(largest(context.mechanism.at(forcing.request.first + 1).M, 0))
+    return start_from_samples(forcing, start, target, inert), None
 
 
 def held_start(forcing: Forcing, context: Context, held: HeldStart) -> Array:

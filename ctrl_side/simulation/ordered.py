@@ -69,6 +69,7 @@ def fill_in_order(
                 goal = np.zeros(1) if target is None else target[:, traces]
             solver.settle(group, goal / units[group])
         solver.settle(np.flatnonzero(solver.free))
+        solver.polish(free)
         values[:, traces] = solver.values
     sizes = np.abs(values)
     # Projection starts from the given values, so its rounding is on their scale.

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arguments.labelled import by_label, missing_labels
+from ..arguments.labelled import as_one_function, by_label, missing_labels
 from ..arguments.values import as_columns, as_integer, as_numbers
 from ..equations.coefficients import Sampler
 from ..equations.model import Model
@@ -119,7 +119,7 @@ def parse_record(
 ) -> tuple[Array, bool, bool]:
     """The signal, whether it is constant, and whether it came with a trace axis."""
     samples, p = len(time), len(labels)
-    if callable(value):
+    if callable(value := as_one_function(value)):
         value = _sampled(value, name, labels, time, dt)
     value = by_label(value, name, labels)
     if any(isinstance(column, str) for column in getattr(value, "columns", ())):

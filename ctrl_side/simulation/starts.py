@@ -40,11 +40,12 @@ class StartSolver:
         self.given[:d], self.given[self.size : self.size + d] = x0, x1
 
     def order(
-        self, x0_target: Array | None, x1_from_x0: Array | None
+        self, x0_target: Array | None, x1_from_x0: Array | None, inert: Array | None = None
     ) -> list[tuple[Array, Target]]:
         """x0 before x1, and unknowns with memory before those that only follow.
 
-        x1 aims at x0 + `x1_from_x0`, or at zero if that is None.
+        x1 aims at x0 + `x1_from_x0`, or at zero if that is None. Its `inert` entries come first,
+        since moving those is a velocity that lasts.
         """
         groups = [np.flatnonzero(~self.passive), np.flatnonzero(self.passive)]
 
@@ -53,8 +54,9 @@ class StartSolver:
                 return None
             return lambda values, traces: values[group] + x1_from_x0[group][:, traces]
 
+        later = groups if inert is None else [inert, *groups]
         return [(group, None if x0_target is None else x0_target[group]) for group in groups] + [
-            (group + self.size, following(group)) for group in groups
+            (group + self.size, following(group)) for group in later
         ]
 
     def samples(self, z: Array) -> Array:
@@ -104,12 +106,14 @@ def inconsistent(
     )
 
 
-def start_from_samples(forcing: Forcing, start: Start, x0_target: Array | None) -> Array:
+def start_from_samples(
+    forcing: Forcing, start: Start, x0_target: Array | None, inert: Array | None = None
+) -> Array:
     """The consistent start for the given x0 and x1, as (entry, trace, 2)."""
     shape = (forcing.model.shape[1], forcing.request.traces)
     x0, x1 = (np.full(shape, np.nan) if x is None else x for x in (start.x0, start.x1))
     solver = StartSolver(forcing, x0, x1)
-    order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape))
+    order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape), inert)
     z, failed = fill_in_order(
         solver.conditions, solver.given, order, forcing.model.tol, start.project
     )

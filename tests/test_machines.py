@@ -1,0 +1,90 @@
+"""Motors, vehicles and signal chains whose small terms are easily lost."""
+
+import control as ct
+import mpmath
+import numpy as np
+import pytest
+from scipy import signal, sparse
+
+import ctrl_side as cs
+
+from .support.plants import lags
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("start", [{}, {"x0": [0, 0]}])
+@pytest.mark.parametrize("method", ["backward", "forward"])
+def test_voltage_step_does_not_kick_the_rotor(method, start, kind):
+    J, b, k, L, R = 3.2e-6, 3.5e-6, 0.0274, 2.75e-3, 4
+    matrices = np.diag([J, 0]), np.array([[b, 0], [k, L]]), np.array([[0, -k], [0, R]])
+    motor = cs.MechanicalModel(*map(kind, matrices), [0, 1], Cp=[1, 0]).sample(1e-6, method)
+    exact = ct.tf(k, [J * L, J * R + b * L, b * R + k**2, 0])
+    expected = ct.step_response(exact, np.linspace(0, 2e-3, 21)).outputs[-1]
+    assert motor.simulate(2001, 1, **start).outputs[-1] == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.parametrize("dt", [1e-4, 1e-6])
+@pytest.mark.parametrize(("Qy", "RN"), [(0.2, 0.5), (10, 0.01)])
+def test_margins_of_a_rolling_car_do_not_depend_on_the_method(Qy, RN, dt):
+    shaft = np.array([[0, 0, 0], [0, 1, -1], [0, -1, 1]])
+    M, G, K = np.diag([1450, 2.4, 0.21]), np.diag([22, 0, 0]) + 12 * shaft, 9e3 * shaft
+    car = cs.MechanicalModel(M, G, K, [0, 0, 1], Hv=[1, -0.31, 0], Cp=[1, 0, 0])
+    controller = car.sample(dt, "trapezoidal").lqg(Qy=Qy, QN=1, RN=RN, track=[0])
+    exact = car.sample(dt).lqg(Qy=Qy, QN=1, RN=RN, track=[0])
+    found, expected = controller.margins(), exact.margins()
+    assert (*found[1:3], *found.gain_range) == pytest.approx(
+        (*expected[1:3], *expected.gain_range), rel=1e-4
+    )
+    damping = [X.spillover(car, 2) for X in (controller, exact)]
+    assert damping[0].stable
+    assert damping[0].closed_damping == pytest.approx(damping[1].closed_damping, rel=1e-4)
+
+
+@pytest.mark.parametrize(("size", "gain"), [(14, 0.01), (8, 1e-4), (12, 1e-6), (6, 1e3)])
+def test_first_samples_of_a_chain_of_small_gains(size, gain):
+    unit, u = np.eye(size), np.cos(np.arange(size + 4))
+    chain = cs.DescriptorSystem2(0, -gain * np.eye(size, k=1), unit, -unit[:, -1:])
+    first = chain.simulate(5, u).states[0] / gain ** (size - 1)
+    assert first == pytest.approx(u[size - 1 :], rel=1e-10)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(12, 0.01), (16, 0.01), (10, 0.001)])
+@pytest.mark.parametrize("step", [1, -1])
+def test_python_control_can_evaluate_the_state_space_form_of_a_cascade(order, cutoff, step):
+    rows = signal.butter(order, cutoff, output="sos")[::step]
+    cascade = ct.series(*(cs.from_ss(ct.tf(row[:3], row[3:], 1)) for row in rows))
+    for explicit in (cascade.to_ss(), cascade.to_ss(minimal=True)):
+        values = explicit(np.exp([0, 1j * np.pi * cutoff]))
+        assert np.abs(values) == pytest.approx([1, 0.5**0.5])
+
+
+@pytest.mark.parametrize("small", [2.0**-7, 2.0**-12, 2.0**-20])
+@pytest.mark.parametrize("large", [2.0**14, 2.0**22, 2.0**27])
+def test_poles_far_apart_in_a_polynomial_of_any_order(small, large):
+    L = np.array([[0, 2, -1], [2, 1, -2], [-1, 2, 0]])
+    R = np.array([[-2, 1, 1], [2, -2, -2], [2, -2, 0]])
+    roots = np.array([[0.25, 0.75], [small, -0.375], [0.5, large]])
+    diagonals = np.array([np.poly(pair) for pair in roots]) / [[1], [1], [large]]
+    poles = cs.from_polynomial([L * diagonal @ R for diagonal in diagonals.T[::-1]]).poles()
+    assert np.sort(poles)[:5] == pytest.approx(np.sort(roots, None)[:5], abs=1e-9)
+
+
+def test_sampling_zeros_of_lags_with_a_recycle():
+    plant = lags(np.ones(8))
+    joined = np.pad(np.hstack([plant.A + 0.5 * np.eye(8, k=7), plant.B]), ((0, 1), (0, 0)))
+    with mpmath.workdps(150):
+        held = np.array(mpmath.expm(mpmath.matrix(joined.tolist()) * 1e-6).tolist(), float)
+        A, B, C = (mpmath.matrix(X.tolist()) for X in (held[:8, :8], held[:8, 8:], plant.C))
+        inverse = (mpmath.eye(8) - B * C / (C * B)[0]) * A
+        expected = np.sort(np.array(mpmath.eig(inverse, right=False), complex).real)[:-1]
+    zeros = cs.from_ss(ct.ss(held[:8, :8], held[:8, 8:], plant.C, 0, 1e-6)).zeros()
+    assert np.sort(zeros) == pytest.approx(expected)
+
+
+def test_polynomials_that_cannot_be_evaluated_say_so():
+    wheel, panel = np.outer(*[[1, -1, 0]] * 2), np.outer(*[[1, 0, -1]] * 2)
+    M, G, K = np.diag([2100, 0.04, 340]), 2e-5 * wheel + 1.5 * panel, 820 * panel
+    satellite = cs.MechanicalModel(M, G, K, [-1, 1, 0], Cp=[1, 0, 0]).sample(0.01, "forward")
+    with pytest.warns(cs.AccuracyWarning, match="polynomials"):
+        fraction = satellite.to_tf()
+    assert abs(fraction(np.exp(2e-6j)) / satellite(np.exp(2e-6j)) - 1) > 1e-6
