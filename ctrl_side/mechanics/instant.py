@@ -88,25 +88,48 @@ class Instant:
         rows = self.binding(self.rows[0])
         matrix, order = clean_product(rows, self.K), [(np.flatnonzero(~self.passive), None)]
 
-        def balanced(start: Array, acting: Array) -> tuple[Array, Array]:
-            sizes = abs(rows) @ terms
-            conditions = Conditions.equilibrated(matrix, rows @ acting, sizes, self.units)
-            return fill_in_order(conditions, start, order, self.tol, project)
+        def conditions(acting: Array) -> Conditions:
+            return Conditions.equilibrated(matrix, rows @ acting, abs(rows) @ terms, self.units)
 
+        def balanced(start: Array, acting: Array) -> tuple[Array, Array]:
+            return fill_in_order(conditions(acting), start, order, self.tol, project)
+
+        forces = (np.arange(len(load)) < self.mechanism.coefficients.M.shape[0])[:, None]
         values, failed = balanced(given, load)
+        if self._is_mixed and np.isnan(given).any():  # forces move what has no memory, if they can
+            kept = self._keeping_memory(conditions(load), balanced(given, load * ~forces)[0])
+            gentle, broken = fill_in_order(kept, given, order, self.tol)
+            values = np.where(broken.any(axis=0), values, gentle)
         if not strict or not failed.any():
             return values
         # A load that sets in at the start makes massless coordinates jump right after it.
-        forces = (np.arange(len(load)) < self.mechanism.coefficients.M.shape[0])[:, None]
         for sudden in (apply(self.B, self.forcing.inputs(0, 1))[..., 0], load):
             before, unbalanced = balanced(given, load - sudden * forces)
-            after, broken = balanced(np.where(self.passive[:, None], np.nan, before), load)
+            after, broken = self._jumped(conditions(load), before, project)
             cured = failed.any(axis=0) & ~(unbalanced | broken).any(axis=0)
             values, failed = np.where(cured, before, values), failed & ~cured
             self.jump = self.jump + (after - before) * cured * ~self.multipliers[:, None]
-        conditions = Conditions.equilibrated(matrix, rows @ load, abs(rows) @ terms, self.units)
-        self._require_met("position", failed, rows, conditions, given)
+        self._require_met("position", failed, rows, conditions(load), given)
         return values
+
+    @cached_property
+    def _is_mixed(self) -> bool:
+        """Whether some direction without mass or damping is a combination of coordinates."""
+        return bool(self.rows[0].shape[0] > self.passive.sum()) and not sparse.issparse(self.K)
+
+    def _keeping_memory(self, conditions: Conditions, position: Array) -> Conditions:
+        return conditions.keeping(np.vstack([self.M, self.G]), position)
+
+    def _jumped(
+        self, conditions: Conditions, position: Array, project: bool
+    ) -> tuple[Array, Array]:
+        """Moved, only where there is neither mass nor damping, to meet the conditions."""
+        if not self._is_mixed:
+            start = np.where(self.passive[:, None], np.nan, position)
+            return fill_in_order(conditions, start, [], self.tol, project)
+        kept = self._keeping_memory(conditions, position)
+        values, failed = fill_in_order(kept, np.full(position.shape, np.nan), [], self.tol)
+        return values, failed[: len(conditions.right)] | failed.any(axis=0)
 
     def balanced_under(self, inputs: Array, position: Array) -> Array:
         """With the massless coordinates where these first inputs put them."""
@@ -118,9 +141,7 @@ class Instant:
         sizes = abs(rows) @ (terms + np.abs(change))
         matrix = clean_product(rows, self.K)
         conditions = Conditions.equilibrated(matrix, rows @ (load + change), sizes, self.units)
-        return fill_in_order(
-            conditions, np.where(self.passive[:, None], np.nan, position), [], self.tol
-        )[0]
+        return self._jumped(conditions, position, False)[0]
 
     def velocity(self, given: Array, position: Array, project: bool) -> Array:
         """Fill in NaN entries so that the motion stays on the constraints, and check the rest."""

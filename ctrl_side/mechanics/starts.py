@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..equations.coefficients import Gains
-from ..linalg.matrices import Array, largest
+from ..linalg.matrices import Array
 from ..simulation.forcing import Forcing
 from ..simulation.request import Start
 from ..simulation.starts import start_from_samples
@@ -37,13 +37,13 @@ def start_of_differences(
         if differences.copies:
             target = target.astype(np.result_type(target, forcing.request.inputs))
             target[size : size + differences.copies] = forcing.inputs(0, 1)[..., 0]
-    inert = np.flatnonzero(largest(context.mechanism.at(forcing.request.first + 1).M, 0))
-    return start_from_samples(forcing, start, target, inert), None
+    inertia = context.mechanism.at(forcing.request.first + 1)[:2]
+    return start_from_samples(forcing, start, target, inertia), None
 
 
 def held_start(forcing: Forcing, context: Context, held: HeldStart) -> Array:
     request, mechanism = forcing.request, context.mechanism
-    if not request.start.is_mechanical:
+    if request.start.x0 is not None or request.start.x1 is not None:
         return start_from_samples(forcing, request.start, None)
     instant, size = Instant(forcing, context), mechanism.coordinates
     position, velocity = instant.motion()

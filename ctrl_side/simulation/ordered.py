@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..linalg.matrices import Array, Matrix, largest, rescaled
+from ..linalg.matrices import Array, Matrix, assemble, dense, largest, rescaled
 from ..linalg.nearest import nearest_solver
 from ..linalg.rank import cancelled, violated
 from ..linalg.scaling import reciprocal_power_of_two
@@ -34,6 +34,18 @@ class Conditions:
         matrix = rescaled(matrix, 1.0, units)
         rows = reciprocal_power_of_two(largest(matrix, 1))
         return cls(rescaled(matrix, rows, 1.0), right * rows[:, None], terms * rows[:, None], units)
+
+    def keeping(self, rows: Matrix, values: Array) -> "Conditions":
+        """With the further conditions rows @ z = rows @ values, in the user's units."""
+        as_sparse = bool(sparse.issparse(self.matrix))
+        more = Conditions.equilibrated(rows, rows @ values, abs(rows) @ np.abs(values), self.units)
+        right, terms = (
+            np.vstack([np.broadcast_to(X, (len(X), values.shape[1])) for X in pair])
+            for pair in ((self.right, more.right), (self.terms, more.terms))
+        )
+        added = sparse.csr_array(more.matrix) if as_sparse else dense(more.matrix)
+        matrix = assemble([[self.matrix], [added]], as_sparse)
+        return replace(self, matrix=matrix, right=right, terms=terms)
 
 
 def fill_in_order(

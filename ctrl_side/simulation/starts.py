@@ -1,13 +1,15 @@
 """Consistent starts (x(n0), x(n0+1)) from what the user gave."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..errors import InconsistentStartError, equations_named, listing
 from ..linalg.graphs import components
-from ..linalg.matrices import Array, apply_shifted, largest
-from ..linalg.rank import main_entries
+from ..linalg.matrices import Array, Matrix, apply_shifted, largest
+from ..linalg.rank import cancelled, main_entries
 from ..linalg.thresholds import LEAKAGE, NAMED_SHARE, ROUNDING
 from ..structure.plan import StartConditions
 from ..structure.start_order import passive_unknowns
@@ -44,8 +46,7 @@ class StartSolver:
     ) -> list[tuple[Array, Target]]:
         """x0 before x1, and unknowns with memory before those that only follow.
 
-        x1 aims at x0 + `x1_from_x0`, or at zero if that is None. Its `inert` entries come first,
-        since moving those is a velocity that lasts.
+        x1 aims at x0 + `x1_from_x0`, or at zero if that is None. Its `inert` entries come first.
         """
         groups = [np.flatnonzero(~self.passive), np.flatnonzero(self.passive)]
 
@@ -58,6 +59,29 @@ class StartSolver:
         return [(group, None if x0_target is None else x0_target[group]) for group in groups] + [
             (group + self.size, following(group)) for group in later
         ]
+
+    def at_rest(self, z: Array, inertia: Sequence[Matrix]) -> Array:
+        """With another x1, if one meets the conditions and leaves these combinations of x alone.
+
+        It keeps all of `inertia` if it can, and else the first few.
+        """
+        if sparse.issparse(self.conditions.matrix):  # such a plan knows single unknowns only
+            return z
+        d, size, tol = inertia[0].shape[1], self.size, self.forcing.model.tol
+        for count in range(1, len(inertia) + 1):
+            x0, x1 = z[:d], z[size : size + d]
+            last = inertia[count - 1]
+            if not cancelled(last @ (x1 - x0), abs(last) @ (np.abs(x0) + np.abs(x1))).any():
+                continue
+            rest, given = z.copy(), z.copy()
+            rest[size : size + d], given[size:] = x0, np.nan
+            rows = sparse.vstack([sparse.csr_array(X) for X in inertia[:count]], format="csr")
+            kept = self.conditions.keeping(rows @ sparse.eye_array(d, len(z), k=size), rest)
+            values, failed = fill_in_order(kept, given, [(size + np.arange(d), x0)], tol)
+            if failed.any(axis=0).all():
+                break
+            z = np.where(failed.any(axis=0), z, values)
+        return z
 
     def samples(self, z: Array) -> Array:
         """x0 and x1 as (entry, trace, 2)."""
@@ -107,12 +131,17 @@ def inconsistent(
 
 
 def start_from_samples(
-    forcing: Forcing, start: Start, x0_target: Array | None, inert: Array | None = None
+    forcing: Forcing, start: Start, x0_target: Array | None, inertia: Sequence[Matrix] = ()
 ) -> Array:
-    """The consistent start for the given x0 and x1, as (entry, trace, 2)."""
+    """The consistent start for the given x0 and x1, as (entry, trace, 2).
+
+    `inertia` is a mechanism's M and G. What they act on stays at rest if it can: a move from x0 to
+    x1 is a velocity, or excites the false pole of a scheme.
+    """
     shape = (forcing.model.shape[1], forcing.request.traces)
     x0, x1 = (np.full(shape, np.nan) if x is None else x for x in (start.x0, start.x1))
     solver = StartSolver(forcing, x0, x1)
+    inert = np.flatnonzero(largest(inertia[0], 0)) if inertia else None
     order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape), inert)
     z, failed = fill_in_order(
         solver.conditions, solver.given, order, forcing.model.tol, start.project
@@ -127,7 +156,7 @@ def start_from_samples(
         basic = StartSolver(forcing, x0, x1, basic=True)
         basic.require_met(fill_in_order(basic.conditions, basic.given, [], forcing.model.tol)[1])
     solver.require_met(failed)
-    return solver.samples(z)
+    return solver.samples(solver.at_rest(z, inertia) if inertia and start.x1 is None else z)
 
 
 def _forced_sizes(forcing: Forcing) -> Array:
