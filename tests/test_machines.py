@@ -9,6 +9,7 @@ from scipy import signal, sparse
 import ctrl_side as cs
 
 from .support.plants import lags
+from .support.structures import beam
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
@@ -88,3 +89,17 @@ def test_polynomials_that_cannot_be_evaluated_say_so():
     with pytest.warns(cs.AccuracyWarning, match="polynomials"):
         fraction = satellite.to_tf()
     assert abs(fraction(np.exp(2e-6j)) / satellite(np.exp(2e-6j)) - 1) > 1e-6
+
+
+def test_first_step_of_a_finely_sampled_loop_in_any_units():
+    dt, (M, K), B = 1e-7, beam(3), np.eye(6)[:, [4]]
+    scale = np.diag(M) ** -0.5
+    K = K * scale * scale[:, None] / 100
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        units, gain = np.exp(rng.uniform(-7, 7, 6)), 10 * rng.normal(size=(1, 6))
+        matrices = (X / units / units[:, None] for X in (np.eye(6), 0.03 * K, K))
+        plant = cs.from_mechanical(*matrices, B / units[:, None], dt=dt, method="forward")
+        run = plant.close_loop(gain / units, 0 * gain).simulate(3, 1, np.zeros(6))
+        expected = np.linalg.solve(np.eye(6) / dt**2 + 0.03 * K / dt, B[:, 0])
+        assert np.abs(run.states[:, 2] / units - expected).max() < 1e-12 * expected.max()

@@ -10,6 +10,7 @@ from .matrices import Array, largest
 from .scaling import reciprocal_power_of_two
 from .thresholds import LEAKAGE, WELL_CONDITIONED
 
+_INVERSE_STEPS = 2
 _BITS = 20  # products of such numbers add up exactly, over thousands of terms
 
 
@@ -41,3 +42,17 @@ def polished_combinations(weights: Array, movable: Array, matrix: Array) -> Arra
         @ terms.sum(axis=2, keepdims=True)
     )[..., 0]
     return -weights * movable * shares
+
+
+def entrywise_inverse(matrices: Array, inverses: Array) -> Array:
+    """The inverses of a stack, with their small entries right too. The ends stand for all steps.
+
+    Units that bring weak couplings near one make an entry tiny that is not so to the user.
+    """
+    unit, ends = np.eye(matrices.shape[-1]), np.s_[:: max(len(matrices) - 1, 1)]
+    for _ in range(_INVERSE_STEPS):
+        left, right = matrices[ends], inverses[ends]
+        if (np.abs(unit - left @ right) <= LEAKAGE * (np.abs(left) @ np.abs(right))).all():
+            break
+        inverses = inverses + inverses @ (unit - matrices @ inverses)
+    return inverses

@@ -54,10 +54,12 @@ def fill_in_order(
     order: Sequence[tuple[Array, Target]],
     tol: float,
     project: bool = False,
+    polish: bool = False,
 ) -> tuple[Array, Array]:
     """Replace the NaN entries of `given` (entry, trace). Also returns the rows that fail.
 
-    With `project`, the other entries move too, as little as they can.
+    With `project`, the other entries move too, as little as they can. `polish` is for entries
+    that may lie many decades apart.
     """
     matrix, units = conditions.matrix, conditions.units[:, None]
     solver = nearest_solver(matrix, conditions.units, tol)
@@ -81,7 +83,8 @@ def fill_in_order(
                 goal = np.zeros(1) if target is None else target[:, traces]
             solver.settle(group, goal / units[group])
         solver.settle(np.flatnonzero(solver.free))
-        solver.polish(free)
+        if polish:
+            solver.polish(free)
         values[:, traces] = solver.values
     sizes = np.abs(values)
     # Projection starts from the given values, so its rounding is on their scale.

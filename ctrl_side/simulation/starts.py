@@ -144,7 +144,7 @@ def start_from_samples(
     inert = np.flatnonzero(largest(inertia[0], 0)) if inertia else None
     order = solver.order(x0_target, None if start.x0 is None else np.zeros(shape), inert)
     z, failed = fill_in_order(
-        solver.conditions, solver.given, order, forcing.model.tol, start.project
+        solver.conditions, solver.given, order, forcing.model.tol, start.project, polish=True
     )
     if failed.any() and forcing.recurrence.solve is None:
         # A computed start may be pure rounding, left over from forcing of ordinary size.

@@ -9,7 +9,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from ..linalg import shadows
 from ..linalg.matrices import Array, adjoint, largest, pivots
-from ..linalg.refinement import refined_solution
+from ..linalg.refinement import entrywise_inverse, refined_solution
 from ..linalg.thresholds import FINE_SAMPLING, ROUNDING, WELL_CONDITIONED
 from .recurrence import Frame, Recurrence
 
@@ -36,7 +36,7 @@ def dense_recurrence(step: Staggered, inverse: Array, units: Array) -> Recurrenc
 
 
 def _solved(step: Staggered, inverse: Array, units: Array) -> Recurrence:
-    parts = (step.early, step.middle, step.steady)
+    parts, inverse = (step.early, step.middle, step.steady), entrywise_inverse(step.late, inverse)
     if largest(inverse) * len(units) > WELL_CONDITIONED:
         phi0, phi1, drift = (refined_solution(step.late, inverse, X) for X in parts)
     else:
