@@ -9,7 +9,7 @@ from scipy import signal, sparse
 import ctrl_side as cs
 
 from .support.plants import lags
-from .support.structures import beam
+from .support.structures import beam, mechanism
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
@@ -103,3 +103,29 @@ def test_first_step_of_a_finely_sampled_loop_in_any_units():
         run = plant.close_loop(gain / units, 0 * gain).simulate(3, 1, np.zeros(6))
         expected = np.linalg.solve(np.eye(6) / dt**2 + 0.03 * K / dt, B[:, 0])
         assert np.abs(run.states[:, 2] / units - expected).max() < 1e-12 * expected.max()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gains_tolerate_an_error_in_the_constraint_in_any_units(seed):
+    rng, units = np.random.default_rng(seed), np.array([1e4, 1e4, 1, 1e-6])
+    M, G, K, B, _ = mechanism(rng, 4, 1, 2)
+    H = np.array([[1, -0.8, 1e-8, 1e-8]])
+
+    def plant(H):
+        matrices = (X / units / units[:, None] for X in (M, G, K))
+        return cs.from_mechanical(*matrices, B / units[:, None], H / units, dt=1e-4)
+
+    feedback = plant(H).lqr(Qp=np.diag(100 / units**2))
+    assert np.abs((feedback.F1 + feedback.F0)[:, :4] * units).max() < 1e3
+    assert plant(H * [1, 0.99, 1, 1]).close_loop(feedback.F1, feedback.F0).is_stable()
+
+
+@pytest.mark.parametrize("delays", [20, 31, 45])
+def test_ring_of_poles_of_a_weak_loop_round_dead_time(delays):
+    pole, gain = 1 - 1e-6, 1e-14
+    plant = cs.from_ss(ct.tf(1, np.eye(1, delays + 1)[0], 1)) * cs.from_ss(ct.tf(1, [1, -pole], 1))
+    poles = plant.feedback(gain).poles()
+    ring = poles[np.abs(poles) < 0.9]
+    assert len(ring) == delays
+    # A relative error in a pole shows that many times over in its power.
+    assert ring**delays * (ring - pole) == pytest.approx(-gain, rel=delays * 1e-6, abs=0)

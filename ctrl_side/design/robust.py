@@ -11,8 +11,11 @@ from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array
 from ..linalg.rank import Judge, rounding_tol
+from ..linalg.scaling import reciprocal_power_of_two
 from ..structure.start_order import passive_unknowns
 from .stage import Stage, Stages
+
+_UNEVEN = 8.0
 
 
 def robust_gains(
@@ -23,27 +26,39 @@ def robust_gains(
     gain = shadows.product(stage.gain(law, stiffening), from_user[:, : 2 * d, : 2 * d])
     gain = stages.to_user[:, 2 * d :, 2 * d :] @ gain
     fixed, commanded = _constraints(stages, stage.step)
-    along = _projector_along(fixed[..., :d])
+    scales = _plausible_scales(stages)
+    along = _projector_along(fixed[..., :d], scales)
     if stages.constant and commanded.size and stage.missed.any():
         rule = shadows.total(shadows.exact(stage.decisions), -shadows.product(law, stage.state))
         gain = _solved_without_commanded(
-            shadows.product(rule, from_user), commanded, along, stages.tol, gain
+            shadows.product(rule, from_user), commanded, along, scales, stages.tol, gain
         )
     static, F1 = gain[..., :d], gain[..., d:]
     if stages.constant:
         static, F1 = shadows.product(static, along), shadows.product(F1, along)
         F0 = shadows.total(static, -F1)
     else:
-        before = _projector_along(_constraints(stages, stage.step - 1)[0][..., :d])
+        before = _projector_along(_constraints(stages, stage.step - 1)[0][..., :d], scales)
         F0 = shadows.total(static, -F1)
         # No equation says where the first sample is, unless the constraints stand still.
         if stage.step or np.allclose(
-            along[0], _projector_along(_constraints(stages, 1)[0][..., :d])[0]
+            along[0], _projector_along(_constraints(stages, 1)[0][..., :d], scales)[0]
         ):
             F0 = shadows.product(F0, before)
         F1 = shadows.product(F1, along)
     tol = rounding_tol(stages.tol)
     return shadows.settled(F1, tol), shadows.settled(F0, tol)
+
+
+def _plausible_scales(stages: Stages) -> Array:
+    """The units that say what is across a constraint: the user's, unless they are far from even.
+
+    Otherwise the whole gain could be put on an unknown that hardly takes part in the constraint.
+    """
+    balanced = stages.outcome.window.units.balanced
+    moving = balanced[~passive_unknowns(stages.model, stages.model.n0)]
+    even = balanced * (reciprocal_power_of_two(np.median(moving)) if len(moving) else 1.0)
+    return np.clip(1.0, even / _UNEVEN, even * _UNEVEN)
 
 
 def _constraints(stages: Stages, step: int) -> tuple[Array, Array]:
@@ -78,24 +93,26 @@ def _has_multipliers(A: Array, B: Array, C: Array) -> bool:
     )
 
 
-def _pseudo_inverse(rows: Array) -> Array:
+def _pseudo_inverse(rows: Array, scales: Array) -> Array:
+    """The solution of least norm, in units of `scales`."""
+    rows = rows * scales
     basis = np.linalg.qr(rows[0].T).Q * rows[0].any(axis=0)[:, None]
     # Through an orthonormal basis, since the normal equations would square the condition number.
     turned = shadows.solve(shadows.product(rows, basis[None]), rows)
-    return shadows.product(
+    return scales[:, None] * shadows.product(
         shadows.solve(shadows.product(turned, turned.mT), turned).mT,
         shadows.inverse(shadows.product(rows, basis[None])),
     )
 
 
-def _projector_along(H: Array) -> Array:
+def _projector_along(H: Array, scales: Array) -> Array:
     """The orthogonal projector on the kernel of independent rows."""
     unit = shadows.exact(np.eye(H.shape[2]))
-    return shadows.total(unit, -shadows.product(_pseudo_inverse(H), H)) if H.size else unit
+    return shadows.total(unit, -shadows.product(_pseudo_inverse(H, scales), H)) if H.size else unit
 
 
 def _solved_without_commanded(
-    rule: Array, commanded: Array, along: Array, tol: float, otherwise: Array
+    rule: Array, commanded: Array, along: Array, scales: Array, tol: float, otherwise: Array
 ) -> Array:
     """Solve rule @ ω = 0 for u, after using the commanded constraints to clear its static part.
 
@@ -105,7 +122,7 @@ def _solved_without_commanded(
     H = shadows.product(commanded[..., :d], along)
     if not eliminate_one(H, judge).rows.all():
         return otherwise
-    multiples = shadows.product(rule[..., :d], _pseudo_inverse(H))
+    multiples = shadows.product(rule[..., :d], _pseudo_inverse(H, scales))
     rule = shadows.total(
         rule, -shadows.product(multiples, np.concatenate([H, H, commanded[..., d:]], 2))
     )

@@ -78,6 +78,19 @@ def regular_roots(polynomial: Polynomial, tol: float) -> Spectrum | None:
 
 
 def _best_of_block(block: Polynomial, tol: float) -> Spectrum | None:
+    """Powers of z - 1 can blur the roots near the origin, and powers of z those near 1."""
+    found = _with_or_without_constants(block, tol)
+    if found is None:
+        return None
+    far = (np.abs(found.values) < np.abs(found.offsets)) == bool(block.centre)
+    if (found.relative_errors()[far] > ACCURATE / CLOSE_CALL).any():
+        other = _with_or_without_constants(replace(block, centre=1 - block.centre), tol)
+        if other is not None and len(other) == len(found) and other.mismatch <= ACCURATE:
+            return found.sharpened(other)
+    return found
+
+
+def _with_or_without_constants(block: Polynomial, tol: float) -> Spectrum | None:
     found = _with_or_without_delays(block, tol, eliminating=True)
     has_constant_parts = not (block.degrees.all() and block.transposed().degrees.all())
     if found is None or _doubt(found) <= ACCURATE / CLOSE_CALL or not has_constant_parts:

@@ -90,6 +90,18 @@ class Spectrum:
         mine, theirs = linear_sum_assignment(np.where(agree, gaps / (1 + gaps), len(self) + 1.0))
         return mine[agree[mine, theirs]], theirs[agree[mine, theirs]]
 
+    def sharpened(self, other: "Spectrum") -> "Spectrum":
+        """With each root from whichever of two computations knows it far better, if all agree."""
+        mine, theirs = self.common(other)
+        if len(mine) < len(self):
+            return self
+        errors = other.errors[theirs]
+        better = (errors > 0) & (CLOSE_CALL * errors < self.errors[mine])
+        both = Spectrum.joined([self[mine[~better]], other[theirs[better]]])
+        is_paired = np.array_equal(np.sort(both.values), np.sort(both.values.conj()))
+        was_paired = np.array_equal(np.sort(self.values), np.sort(self.values.conj()))
+        return replace(both, margin=self.margin) if is_paired or not was_paired else self
+
     @property
     def _measure(self) -> str:
         return "|s|" if self.continuous else "|z - 1|"

@@ -38,7 +38,7 @@ class Reference:
         """As z - 1. Taking them block by block keeps sections and delays apart."""
         count, labels = connected_components(self.delta != 0, connection="strong")
         blocks = (self.delta[np.ix_(labels == k, labels == k)] for k in range(count))
-        return np.concatenate([np.linalg.eigvals(block) for block in blocks]).astype(complex)
+        return np.concatenate([_offsets(block) for block in blocks]).astype(complex)
 
     @cached_property
     def slowest(self):
@@ -78,3 +78,10 @@ def _refined_solve(increment, delta, B):
     for _ in range(3):
         solution += lu_solve(factors, (B - matrix @ solution).astype(complex))
     return solution
+
+
+def _offsets(delta):
+    """Its eigenvalues. Those near -1 are z near 0, and are found as such."""
+    slow, fast = np.linalg.eigvals(delta), np.linalg.eigvals(delta + np.eye(len(delta))) - 1
+    merged = np.append(slow[np.abs(slow) < 0.25], fast[np.abs(fast) >= 0.25])
+    return merged if len(merged) == len(delta) else slow
