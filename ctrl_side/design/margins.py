@@ -9,8 +9,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 from ..equations.law import Linear
 from ..linalg.matrices import Array, largest
+from ..linalg.similarity import even_scales
 from ..linalg.thresholds import ACCURATE
-from ..lti.coordinates import balancing, even_scales
+from ..lti.coordinates import balancing
 from ..lti.equations import evened_rows
 
 ALMOST_NONE = 0.1

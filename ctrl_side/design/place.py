@@ -15,6 +15,7 @@ from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import Judge
 from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.similarity import even_scales
 from ..linalg.thresholds import (
     ACCURATE,
     EPSILON,
@@ -24,7 +25,7 @@ from ..linalg.thresholds import (
     SAME_NUMBER,
     SENSITIVE,
 )
-from ..lti.coordinates import balancing, even_scales, isolated
+from ..lti.coordinates import balancing, isolated
 from ..lti.reach import poles_of, split_reachable
 from ..lti.spectrum import Spectrum
 from .robust import robust_gains

@@ -6,26 +6,19 @@ a stiff structure that would shift the low frequencies.
 
 import numpy as np
 
-from .matrices import Array, largest
+from .extended import Extended
+from .matrices import Array
 from .scaling import reciprocal_power_of_two
 from .thresholds import LEAKAGE, WELL_CONDITIONED
 
 _INVERSE_STEPS = 2
-_BITS = 20  # products of such numbers add up exactly, over thousands of terms
 
 
 def refined_solution(matrix: Array, inverse: Array, right: Array) -> Array:
     """matrix⁻¹ right, corrected once with a residual of about 70 bits. Takes stacks."""
     solution = inverse @ right
-    coarse_matrix, coarse_solution = _leading_bits(matrix, -1), _leading_bits(solution, -2)
-    residual = right - coarse_matrix @ coarse_solution
-    residual -= coarse_matrix @ (solution - coarse_solution) + (matrix - coarse_matrix) @ solution
-    return solution + inverse @ residual
-
-
-def _leading_bits(matrix: Array, axis: int) -> Array:
-    scale = np.expand_dims(reciprocal_power_of_two(largest(matrix, axis)), axis) * 2.0**_BITS
-    return np.round(matrix * scale) / scale
+    product = Extended.product(matrix, solution)
+    return solution + inverse @ (right - product.high - product.low)
 
 
 def polished_combinations(weights: Array, movable: Array, matrix: Array) -> Array:

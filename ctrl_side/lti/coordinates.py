@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import matrix_balance, schur
+from scipy.linalg import schur
 from slycot import mb03rd
 
 from ..linalg import shadows
@@ -11,6 +11,7 @@ from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array, largest
 from ..linalg.rank import Judge
 from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.similarity import even_scales
 from ..linalg.thresholds import SAFELY_NONZERO
 
 
@@ -19,14 +20,6 @@ def balancing(delta: Array) -> Array:
     rates = np.abs(np.linalg.eigvals(delta))
     floor = rates.min(where=rates > SAFELY_NONZERO * largest(rates), initial=np.inf)
     return even_scales(np.abs(delta) + min(floor, 1.0) * np.eye(len(delta)))
-
-
-def even_scales(matrix: Array) -> Array:
-    """Powers of two s for which matrix * s / s[:, None] has rows and columns of like size."""
-    if not len(matrix):
-        return np.ones(0)
-    with np.errstate(invalid="ignore"):  # SciPy casts the scales to integers, and then drops them
-        return matrix_balance(matrix, permute=False, separate=True)[1][0]
 
 
 def state_scaling(delta: Array, B: Array, C: Array) -> Array:

@@ -7,7 +7,8 @@ from ..linalg import shadows
 from ..linalg.graphs import linked_groups
 from ..linalg.matrices import Array
 from ..linalg.rank import Judge
-from ..linalg.thresholds import CLOSE_CALL, EPSILON, LEAKAGE
+from ..linalg.similarity import loop_scales
+from ..linalg.thresholds import ACCURATE, CLOSE_CALL, EPSILON, LEAKAGE
 from .companion import reciprocal_matrix, state_matrix
 from .polynomial import divided, flipped, shifted
 from .spectrum import Spectrum
@@ -41,8 +42,21 @@ def _of_copies(matrix: Array, count: int = 0) -> Array:
     """Eigenvalues by rising modulus, of the matrix and of two that differ from it by rounding."""
     copies = shadows.at_level(matrix, _DATA_ERROR)
     used = [0, 1, 2] if (count or matrix.shape[1]) <= _BOTH_SHADOWS_UP_TO else [0, 1, 1]
-    roots = np.linalg.eigvals(copies[: max(used) + 1]).astype(complex)[used]
-    return np.take_along_axis(roots, np.argsort(np.abs(roots), axis=1), axis=1)
+    copies = copies[: max(used) + 1]
+    roots = np.linalg.eigvals(copies).astype(complex)
+    if scatter := _scatter(roots):
+        scale = loop_scales(np.abs(copies).max(axis=0))
+        evened = np.linalg.eigvals(copies * (scale / scale[:, None])).astype(complex)
+        roots = evened if CLOSE_CALL * _scatter(evened) < scatter else roots
+    return np.take_along_axis(roots, np.argsort(np.abs(roots), axis=1), axis=1)[used]
+
+
+def _scatter(roots: Array) -> float:
+    """The largest error among those that matter, and that the matrix's size does not explain."""
+    errors = np.abs(roots[1:, None] - roots[0, :, None]).min(axis=2).max(axis=0)
+    sizes = np.abs(roots[0])
+    harmless = np.maximum(ACCURATE / CLOSE_CALL * sizes, LEAKAGE * sizes.max())
+    return float(errors.max(where=errors > harmless, initial=0))
 
 
 def _merged(roots: Array, reciprocals: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from ..equations.sources import SparseEquations
 from ..errors import AccuracyWarning, DescriptorError, TooLargeError, warn
 from ..linalg import shadows
+from ..linalg.extended import Extended
 from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array, dense, largest, probe, rescaled
 from ..linalg.rank import Judge, rounding_tol
@@ -15,7 +16,7 @@ from ..structure.analysis import DENSE_WORK
 from ..structure.problem import Problem
 from .equations import Shadowed, evened_rows, regular_plan, shadowed_equations
 from .poles import all_poles, stays_sparse
-from .polynomial import divided
+from .polynomial import Polynomial, divided
 from .sparse_pencil import SparsePencil
 from .sweep import solutions
 
@@ -105,8 +106,27 @@ def _by_dense_solves(problem: Problem, points: Array) -> Array:
         x += inverses @ (right - matrices @ x)
         doubts = largest(errors @ np.abs(x[..., -1:]), (1, 2)) / SHADOW_LEVEL
     x[~(doubts * rounding_tol(problem.model.tol) < 0.01)] = np.nan
-    values = at_points(reading.plain[0], reading.increments[0], t) @ x[..., :-1] + equations.Du[0]
+    x, seen = x[..., :-1], at_points(reading.plain[0], reading.increments[0], t)
+    values = seen @ x + equations.Du[0]
+    cancelled = LEAKAGE * (np.abs(seen) @ np.abs(x)) > ACCURATE * np.abs(values)
+    for k in np.flatnonzero(cancelled.any(axis=(1, 2))):
+        values[k] = _refined_value(equations, points[k], x[k], seen[k] @ inverses[k] * rows[k].T)
     return values.transpose(1, 2, 0)
+
+
+def _refined_value(equations: Shadowed, point: complex, x: Array, influence: Array) -> Array:
+    """For outputs far below their terms, as in a stop band. `influence` is a residual's on them."""
+
+    def applied(polynomial: Polynomial) -> Extended:
+        series, offset = polynomial.nearest_series(point)
+        low, middle, top = (Extended.product(matrix, x) for matrix in series[0])
+        return low + (middle + top * np.array(offset)) * np.array(offset)
+
+    load = Extended.of(equations.D[0])
+    for _ in range(equations.shift):
+        load = load * np.array(point)
+    value = applied(equations.reading) + Extended.of(equations.Du[0])
+    return value.rounded() - influence @ (applied(equations.pencil) + load).rounded()
 
 
 def square_equations(problem: Problem) -> Shadowed:

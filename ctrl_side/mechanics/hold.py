@@ -18,8 +18,9 @@ from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array, dense, largest
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.similarity import even_scales
 from ..linalg.thresholds import PURE_ROUNDING, SUMMED_SHARE
-from ..lti.coordinates import balancing, even_scales, isolated
+from ..lti.coordinates import balancing, isolated
 from ..lti.interconnect import constant_readout
 from .continuous import Motion, motion_of, require_proper
 from .mechanism import Mechanism
