@@ -1,4 +1,4 @@
-"""Polynomials in many digits."""
+"""Polynomials and eigenvalues in many digits."""
 
 from fractions import Fraction
 
@@ -24,6 +24,12 @@ def roots(coefficients):
             companion[0, k] = -terms[k + 1]
         found = mpmath.eig(companion, right=False) if degree > 1 else [companion[0, 0]]
         return np.array([complex(root * unit) for root in found] + at_zero)
+
+
+def eigenvalues(matrix):
+    with mpmath.workdps(_DIGITS):
+        found = mpmath.eig(mpmath.matrix(matrix.tolist()), right=False)
+    return np.array([complex(value) for value in found])
 
 
 def in_increments(polynomial):

@@ -7,6 +7,11 @@ import numpy as np
 from scipy.linalg import lu_factor, lu_solve, matrix_balance
 from scipy.sparse.csgraph import connected_components
 
+from . import precise
+
+_FAR = 100  # a pole out here leaves its rounding in the slow ones
+_MOST_STATES_IN_MANY_DIGITS = 30
+
 
 @dataclass(frozen=True)
 class Reference:
@@ -82,6 +87,17 @@ def _refined_solve(increment, delta, B):
 
 def _offsets(delta):
     """Its eigenvalues. Those near -1 are z near 0, and are found as such."""
+    delta = _evened_ring(delta)
     slow, fast = np.linalg.eigvals(delta), np.linalg.eigvals(delta + np.eye(len(delta))) - 1
+    if np.abs(slow).max() > _FAR and 1 < len(delta) <= _MOST_STATES_IN_MANY_DIGITS:
+        return precise.eigenvalues(delta)
     merged = np.append(slow[np.abs(slow) < 0.25], fast[np.abs(fast) >= 0.25])
     return merged if len(merged) == len(delta) else slow
+
+
+def _evened_ring(block):
+    """The eigenvalues of one loop depend on the product of its links alone. LAPACK's do not."""
+    links = (block != 0) & ~np.eye(len(block), dtype=bool)
+    if links.sum() != len(block):
+        return block
+    return np.where(links, np.sign(block) * np.exp(np.log(np.abs(block[links])).mean()), block)
