@@ -12,7 +12,7 @@ from ..linalg.matrices import Array, Matrix, apply, assemble, identity, largest,
 from ..linalg.rank import cancelled, clean_product, main_entries
 from ..linalg.thresholds import CANCELLED, ROUNDING
 from ..simulation.forcing import Forcing, read_held
-from ..simulation.ordered import Conditions, fill_in_order, repair
+from ..simulation.ordered import Conditions, fill_in_order, repair, snapped
 from ..simulation.starts import inconsistent
 from .mechanism import Mechanism
 from .orders import algebraic_rows
@@ -54,9 +54,17 @@ class Instant:
         """The request's position and velocity, checked and filled in."""
         start, traces = self.forcing.request.start, self.forcing.request.traces
         position = self.position(padded(start.position, self.size, traces), start.project, True)
+        position = self.on_constraints(position, 0)
         velocity = padded(start.velocity, self.size, traces)
         velocity[self.passive] = 0
         return position, self.velocity(velocity, position, start.project)
+
+    def on_constraints(self, position: Array, later: int) -> Array:
+        """Without gaps too small to refuse, which the mass over dt² would turn into a force."""
+        if not self.constraints.shape[0]:
+            return position
+        conditions = Conditions.equilibrated(*self._sampled_constraints[later], self.units)
+        return snapped(conditions, position, self.tol)
 
     def driven(self, rows: Matrix) -> Array:
         return largest(clean_product(rows, self.B), 1) > 0

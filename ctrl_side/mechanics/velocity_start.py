@@ -67,6 +67,7 @@ def start_from_velocity(instant: Instant, differences: Differences) -> tuple[Arr
     solver = StartSolver(forcing, x0, np.full((d, traces), np.nan))
     z = _half_step(instant, differences, solver, velocity, law)
     x0, x1 = z[:size], z[solver.size : solver.size + size]
+    x1[:] = instant.on_constraints(x1, 1)
     added = np.zeros((instant.B.shape[1], traces)) if law is None else law.at(x0, velocity)
     if len(rows := differences.rate_outputs):
         assert instant.mechanism.sensors is not None

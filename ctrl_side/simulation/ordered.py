@@ -93,6 +93,23 @@ def fill_in_order(
     return values * units, violated(conditions.right - matrix @ values, terms, reach, tol)
 
 
+def snapped(conditions: Conditions, values: Array, tol: float) -> Array:
+    """Moved the least, so that each condition which passes its check holds to its own rounding."""
+    matrix, scaled = conditions.matrix, values / conditions.units[:, None]
+    gaps, terms = (
+        conditions.right - matrix @ scaled,
+        conditions.terms + abs(matrix) @ np.abs(scaled),
+    )
+    passing = ~violated(gaps, terms, largest(scaled, 0), tol)
+    loose = (passing & (cancelled(gaps, terms, ROUNDING / 4) != 0)).any(axis=0)
+    if not loose.any():
+        return values
+    # Solving for the move alone keeps the digits of small entries.
+    closing = replace(conditions, right=gaps * passing * loose, terms=terms)
+    moves = fill_in_order(closing, np.zeros(values.shape), [], tol, project=True)[0]
+    return cancelled(values + moves, np.abs(values))
+
+
 def repair(
     conditions: Conditions, given: Array, failed: Array, tol: float
 ) -> dict[int, tuple[complex, complex]]:
