@@ -12,6 +12,7 @@ from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array
 from ..linalg.rank import Judge, rounding_tol
 from ..linalg.scaling import reciprocal_power_of_two
+from ..linalg.thresholds import SHADOW_LEVEL
 from ..structure.start_order import passive_unknowns
 from .stage import Stage, Stages
 
@@ -46,8 +47,29 @@ def robust_gains(
         ):
             F0 = shadows.product(F0, before)
         F1 = shadows.product(F1, along)
-    tol = rounding_tol(stages.tol)
-    return shadows.settled(F1, tol), shadows.settled(F0, tol)
+    F1, F0 = np.hsplit(_settled_gains(stages, stage, np.concatenate([F1, F0], axis=2)), 2)
+    return F1, F0
+
+
+def _settled_gains(stages: Stages, stage: Stage, gains: Array) -> Array:
+    """The shadowed [F1 F0] with zeros for its rounding, wherever that leaves the law as it is.
+
+    In a stiff model the entries are uncertain together, and their errors cancel only if all stay.
+    """
+    tol, d = rounding_tol(stages.tol), stages.d
+    settled = shadows.settled(gains, tol)
+    dropped = gains[0] - settled
+    if not dropped.any():
+        return settled
+    moves = np.concatenate([stage.from_state, stage.from_decision], axis=2)
+    now, change = np.split(stages.to_user[:, : 2 * d] @ moves, 2, axis=1)
+    samples = np.concatenate([now + change, now], axis=1)
+    doubts = shadows.spread(shadows.product(gains, samples)) * tol / SHADOW_LEVEL
+    harmful = np.abs(dropped @ samples[0]) > doubts
+    for row in np.flatnonzero(harmful.any(axis=1)):
+        needed = (np.abs(dropped[row, :, None] * samples[0]) > doubts[row]).any(axis=1)
+        settled[row, needed] = gains[0, row, needed]
+    return settled
 
 
 def _plausible_scales(stages: Stages) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.integrate import solve_ivp
-from scipy.linalg import eigh, solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov
 
 import ctrl_side as cs
 from tests.support.checks import observed_order, root_distance
@@ -190,21 +190,24 @@ def shaft():
     )
 
 
-@pytest.mark.parametrize("method", HELD)
-@pytest.mark.parametrize("structure", [lumped_beam, shaft] if SHARE == 1 else [lumped_beam])
+STRUCTURES = [(lumped_beam, method) for method in HELD] + [(shaft, "trapezoidal")]
+SLOW_STRUCTURES = [(shaft, "zoh"), (shaft, "newmark")] if SHARE == 1 else []
+
+
+@pytest.mark.parametrize(("structure", "method"), STRUCTURES + SLOW_STRUCTURES)
 def test_structures_with_massless_coordinates(structure, method):
     M, G, K, node = structure()
     point = np.eye(1, K.shape[0], node)
     plant = cs.from_mechanical(M, G, K, point.T, Cp=point, dt=1e-3, method=method)
-    M, K = (X.toarray() if sparse.issparse(X) else X for X in (M, K))
-    static = np.linalg.solve(K, point[0])[node]
+    static = np.linalg.solve(K.toarray() if sparse.issparse(K) else K, point[0])[node]
     assert plant.is_stable()
     assert plant.dcgain() == pytest.approx(static, rel=1e-6)
     loop = plant.lqr(Qy=1 / static**2).closed_loop
     assert loop.is_stable()
-    # Kalman's identity: the return difference at z = 1 is the square root of 1 + Qy G(1)².
-    lowest = 1 / np.sqrt(eigh(M, K, eigvals_only=True)[-1])
-    assert plant.dcgain() / loop.dcgain() == pytest.approx(np.sqrt(2), rel=1e-3 * lowest)
+    # Kalman's identity: on the circle, the squared return difference is a multiple of 1 + Qy |G|².
+    z = np.exp(1e-3j * np.array([0, 30, 56, 400, 2000]))
+    multiples = np.abs(plant(z) / loop(z)) ** 2 / (1 + np.abs(plant(z) / static) ** 2)
+    assert multiples == pytest.approx(multiples[0], rel=1e-6)
 
 
 def test_bad_input():
