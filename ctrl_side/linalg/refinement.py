@@ -27,13 +27,13 @@ def polished_combinations(weights: Array, movable: Array, matrix: Array) -> Arra
     Elimination clears the pivot columns exactly, and so leaves all the rounding in the others.
     """
     terms = weights[:, None] * matrix.T
-    terms = terms * reciprocal_power_of_two(np.abs(terms).sum(axis=2, keepdims=True))
+    scales = reciprocal_power_of_two(np.abs(terms).sum(axis=2, keepdims=True))
+    # A sum in working precision would be no better than the error that it is to show.
+    sums = Extended.product(weights, matrix).rounded()[..., None] * scales
     # A column whose terms do not cancel holds rounding in place of zeros.
-    terms *= np.abs(terms.sum(axis=2, keepdims=True)) < LEAKAGE
-    shares = (
-        np.linalg.pinv(terms * movable[:, None], 1 / WELL_CONDITIONED)
-        @ terms.sum(axis=2, keepdims=True)
-    )[..., 0]
+    cancels = np.abs(sums) < LEAKAGE
+    terms = terms * scales * cancels * movable[:, None]
+    shares = (np.linalg.pinv(terms, 1 / WELL_CONDITIONED) @ (sums * cancels))[..., 0]
     return -weights * movable * shares
 
 
