@@ -63,7 +63,7 @@ def explicit_plant(
 
     def change(of: Signal) -> Signal:
         """Over one step, without the share of the next input."""
-        return Signal(shadows.product(of.C, delta), shadows.product(of.C, G) - of.D)
+        return Signal(shadows.product(of.C, delta), shadows.plus_product(-of.D, of.C, G))
 
     def plus(first: Signal, second: Signal) -> Signal:
         return Signal(*map(shadows.total, first, second))

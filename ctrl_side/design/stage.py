@@ -166,7 +166,7 @@ class Stages:
         advance = joined(
             rows(following.known, following.known), rows(-own.steady, own.A - own.rate, -own.D)
         )
-        damping = own.rate - shadows.product(own.rate, late)
+        damping = shadows.plus_product(own.rate, own.rate, -late)
         change = joined(rows(None, now.known), -rows(own.steady, damping, own.D))
         from_state, from_decision = inverse[..., :size], inverse[..., size : size + p]
         early = np.eye(d) - shadows.settled(following.late, PURE_ROUNDING) @ following.pick[0]
@@ -220,7 +220,7 @@ class Stages:
             late, pick = late[..., chosen], pick[:, chosen]
         fixed = eliminate_one(np.concatenate([first, algebraic, pick], axis=1), judge)
         rest = unit[:, ~fixed.columns[0]]
-        rest = rest - shadows.product(shadows.product(rest, late), pick)
+        rest = shadows.plus_product(rest, shadows.product(rest, late), -pick)
         return _Frame(late, pick, np.concatenate([first, rest], axis=1))
 
 

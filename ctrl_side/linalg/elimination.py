@@ -159,7 +159,7 @@ class _Work:
         if len(affected):
             update = data[:, affected, column, None] / data[:, row, column, None, None]
             update = update * data[:, row, None]
-            data[:, affected] -= shadows.disturbed(update, np.abs(update[0]))
+            data[:, affected] = shadows.disturbed(data[:, affected] - update, np.abs(update[0]))
             self.mixed = True
         data[:, :, column] = 0
 
@@ -179,7 +179,8 @@ class _Work:
             row, own = row[steps], column[steps]
             factors = self.data[:, steps, rows, own] / self.data[:, steps, row, own]
             update = factors[..., None] * self.data[:, steps, row]
-            self.data[:, steps, rows] -= shadows.disturbed(update, np.abs(update[0]))
+            part = np.s_[:, steps, rows]
+            self.data[part] = shadows.disturbed(self.data[part] - update, np.abs(update[0]))
             self.mixed = True
         self.data[:, step[active], :, column[active]] = 0
 
@@ -211,11 +212,11 @@ class _Work:
         if below.any():
             pivot_rows = self.data.take(rows, axis=2)
             block, factors = pivot_rows.take(columns, axis=3), below @ inverse
-            factors = shadows.total(factors, (below - shadows.product(factors, block)) @ inverse)
+            factors = shadows.total(factors, shadows.plus_product(below, -factors, block) @ inverse)
             used = np.flatnonzero(pivot_rows[0].any(axis=(0, 1)))
             used = np.setdiff1d(used, columns, assume_unique=True)
-            update = shadows.product(factors, pivot_rows.take(used, axis=3))
-            self.data[:, :, rest[:, None], used] -= update
+            part, pivot_rows = np.s_[:, :, rest[:, None], used], pivot_rows.take(used, axis=3)
+            self.data[part] = shadows.plus_product(self.data[part], -factors, pivot_rows)
             self.mixed = True
         self.data[:, :, rest[:, None], columns] = 0
 

@@ -79,6 +79,11 @@ def product(left: Array, right: Array) -> Array:
     return disturbed(left @ right, np.abs(left[0]) @ np.abs(right[0]))
 
 
+def plus_product(first: Array, left: Array, right: Array) -> Array:
+    """The noise comes last. Before a cancellation it is rounded to ulps, and can cancel too."""
+    return disturbed(first + left @ right, np.abs(left[0]) @ np.abs(right[0]))
+
+
 def total(first: Array, second: Array) -> Array:
     return disturbed(first + second, np.minimum(np.abs(first[0]), np.abs(second[0])))
 
@@ -88,7 +93,7 @@ def solve(matrix: Array, right: Array) -> Array:
     if 0 in right.shape:
         return np.zeros((COPIES, *right.shape[1:]))
     solution = np.linalg.solve(matrix, right)
-    return total(solution, np.linalg.solve(matrix, right - product(matrix, solution)))
+    return total(solution, np.linalg.solve(matrix, plus_product(right, matrix, -solution)))
 
 
 def inverse(matrix: Array) -> Array:

@@ -51,10 +51,10 @@ def first_order(top_first: Array, degrees: Array, right: Array) -> FirstOrder:
     rates = g_rate.astype(x.dtype)
     rates[:, second] = unit[count:]
     first = moving & ~second
-    rates[:, first] = g[:, first] - shadows.product(lower[:, first], x)
+    rates[:, first] = shadows.plus_product(g[:, first], -lower[:, first], x)
     x_rate = shadows.solve(leading, rates)
     acting = np.concatenate([lower[:, second], lowest[:, second]], axis=2)
-    change = g[:, second] - shadows.product(acting, np.concatenate([x_rate, x], axis=1))
+    change = shadows.plus_product(g[:, second], -acting, np.concatenate([x_rate, x], axis=1))
     return FirstOrder(x, x_rate, np.concatenate([rates[:, moving], change], axis=1))
 
 

@@ -84,9 +84,9 @@ def isolated(delta: Array, offset: float, judge: Judge) -> Isolated:
         top, last = slice(len(stays)), slice(len(stays), kept)
         mixing = found.vanishing()[..., stays].mT
         for matrix in (delta, to_new):
-            matrix[:, top] -= shadows.product(mixing, matrix[:, last])
+            matrix[:, top] = shadows.plus_product(matrix[:, top], -mixing, matrix[:, last])
         for matrix in (delta, from_new):
-            matrix[..., last] += shadows.product(matrix[..., top], mixing)
+            matrix[..., last] = shadows.plus_product(matrix[..., last], matrix[..., top], mixing)
         delta[:, :kept, last] = offset * np.eye(kept)[:, last]
         kept = len(stays)
     return Isolated(delta, to_new, from_new, kept)

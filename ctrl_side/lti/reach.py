@@ -146,10 +146,10 @@ def _by_stairs(delta: Array, inputs: Array, judge: Judge) -> Array | None:
         mixing = -shadows.solve(used[:, reached].mT, used[:, rest].mT).mT
         below, outside_rest = delta[:, rest], outside[:, rest]
         if mixing.any():
-            below += shadows.product(mixing, delta[:, reached])
-            outside_rest += shadows.product(mixing, outside[:, reached])
+            below[:] = shadows.plus_product(below, mixing, delta[:, reached])
+            outside_rest[:] = shadows.plus_product(outside_rest, mixing, outside[:, reached])
         delta, outside = below[..., rest], outside_rest
-        inputs = below[..., reached] - shadows.product(delta, mixing)
+        inputs = shadows.plus_product(below[..., reached], delta, -mixing)
     return outside if _error(outside) <= SENSITIVE else None
 
 

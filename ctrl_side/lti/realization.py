@@ -111,5 +111,6 @@ def _combined(right: Array, step: Pass, degrees: Array) -> Array:
     result[:, :, step.rows] = 0
     for gap in range(3):
         weights = (step.weights * (gaps == gap))[:, None]
-        result[:, gap : gap + powers, step.rows] += shadows.product(weights, right)
+        part = np.s_[:, gap : gap + powers, step.rows]
+        result[part] = shadows.plus_product(result[part], weights, right)
     return result[:, : np.flatnonzero(result[0].any(axis=(1, 2))).max(initial=0) + 1]

@@ -41,6 +41,6 @@ def framed(columns: Array, d: int, tol: float) -> Framed | None:
     to_new[:, replaced] += solved
     result = columns.copy()
     for part in np.split(result[..., : 5 * d], 5, axis=2):
-        part += shadows.product(part[..., replaced], -solved)
+        part[:] = shadows.plus_product(part, part[..., replaced], -solved)
         part[:, rows] *= unit[replaced].any(axis=0)
     return Framed(result, to_old, to_new)

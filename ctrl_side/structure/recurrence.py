@@ -81,7 +81,11 @@ class Recurrence:
                 total = times(gamma[shift], present[None])
             for back, phi in ((1, phi1), (2, phi0)):
                 if age >= back and responses[age - back].any():
-                    total = total + times(phi, self._earlier(responses[age - back], back))
+                    earlier = self._earlier(responses[age - back], back)
+                    if self.shadowed:
+                        total = shadows.plus_product(total, phi, earlier)
+                    else:
+                        total = total + _times(phi, earlier)
             if self.shadowed:
                 responses.append(shadows.decided(total, tol))
                 continue

@@ -195,7 +195,8 @@ def separate_by(matrices: Array, rows: Rows, basis: Rows, judge: Judge) -> tuple
     data = _empty_like([rows.data, basis.data, weights[..., :0]], weights.shape[2])
     for part, factors in ((basis.data, weights[..., :top]), (rows.data, weights[..., top:])):
         if part.size:
-            data[..., : part.shape[3]] += shadows.product(factors, part)
+            sums = data[..., : part.shape[3]]
+            sums[:] = shadows.plus_product(sums, factors, part)
     return kept, Rows(data, rows.count - ranks, rows.layout).evened()
 
 
