@@ -52,8 +52,8 @@ def from_polynomial(
     Examples
     --------
     >>> tribonacci = from_polynomial([-1, -1, -1, 1])
-    >>> tribonacci.simulate(7, history=[0, 1, 1]).outputs[0].round(9).tolist()
-    [0.0, 1.0, 1.0, 2.0, 4.0, 7.0, 13.0]
+    >>> tribonacci.simulate(7, history=[1, 1, 2]).outputs[0].round(9).tolist()
+    [1.0, 1.0, 2.0, 4.0, 7.0, 13.0, 24.0]
     """
     n0, on_x = as_integer(n0, "n0"), _terms(P, "P")
     m, d = on_x[0].shape
