@@ -59,10 +59,12 @@ def test_python_control_can_evaluate_the_state_space_form_of_a_cascade(order, cu
         assert np.abs(values) == pytest.approx([1, 0.5**0.5])
 
 
-# The leading coefficient is within a few dozen times tol of singular, which may count as close.
-@pytest.mark.filterwarnings("ignore::ctrl_side.RankWarning")
+# Here the leading coefficient is within a few dozen times tol of singular, which may be close.
+FARTHEST = pytest.param(2.0**27, marks=pytest.mark.filterwarnings("ignore::ctrl_side.RankWarning"))
+
+
 @pytest.mark.parametrize("small", [2.0**-7, 2.0**-12, 2.0**-20])
-@pytest.mark.parametrize("large", [2.0**14, 2.0**22, 2.0**27])
+@pytest.mark.parametrize("large", [2.0**14, 2.0**22, FARTHEST])
 def test_poles_far_apart_in_a_polynomial_of_any_order(small, large):
     L = np.array([[0, 2, -1], [2, 1, -2], [-1, 2, 0]])
     R = np.array([[-2, 1, 1], [2, -2, -2], [2, -2, 0]])

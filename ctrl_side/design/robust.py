@@ -10,9 +10,8 @@ import numpy as np
 from ..linalg import shadows
 from ..linalg.elimination import eliminate_one
 from ..linalg.matrices import Array
-from ..linalg.rank import Judge, rounding_tol
+from ..linalg.rank import Judge
 from ..linalg.scaling import reciprocal_power_of_two
-from ..linalg.thresholds import SHADOW_LEVEL
 from ..structure.start_order import passive_unknowns
 from .stage import Stage, Stages
 
@@ -56,15 +55,15 @@ def _settled_gains(stages: Stages, stage: Stage, gains: Array) -> Array:
 
     In a stiff model the entries are uncertain together, and their errors cancel only if all stay.
     """
-    tol, d = rounding_tol(stages.tol), stages.d
-    settled = shadows.settled(gains, tol)
+    judge, d = Judge.of_rounding(stages.tol), stages.d
+    settled = shadows.settled(gains, judge.tol)
     dropped = gains[0] - settled
     if not dropped.any():
         return settled
     moves = np.concatenate([stage.from_state, stage.from_decision], axis=2)
     now, change = np.split(stages.to_user[:, : 2 * d] @ moves, 2, axis=1)
     samples = np.concatenate([now + change, now], axis=1)
-    doubts = shadows.spread(shadows.product(gains, samples)) * tol / SHADOW_LEVEL
+    doubts = judge.bars(shadows.product(gains, samples))
     harmful = np.abs(dropped @ samples[0]) > doubts
     for row in np.flatnonzero(harmful.any(axis=1)):
         needed = (np.abs(dropped[row, :, None] * samples[0]) > doubts[row]).any(axis=1)

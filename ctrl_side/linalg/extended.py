@@ -10,7 +10,7 @@ from .scaling import reciprocal_power_of_two
 _BITS = 20  # products of such numbers add up exactly, over thousands of terms
 
 
-def leading_bits(values: Array, axis: int | None = None) -> Array:
+def _leading_bits(values: Array, axis: int | None = None) -> Array:
     """Rounded to a few bits of each entry, or of the largest along an axis."""
     sizes = np.abs(values) if axis is None else np.expand_dims(largest(values, axis), axis)
     scale = reciprocal_power_of_two(sizes) * 2.0**_BITS
@@ -30,7 +30,7 @@ class Extended:
 
     @classmethod
     def product(cls, left: Array, right: Array) -> "Extended":
-        coarse_left, coarse_right = leading_bits(left, -1), leading_bits(right, -2)
+        coarse_left, coarse_right = _leading_bits(left, -1), _leading_bits(right, -2)
         rest = coarse_left @ (right - coarse_right) + (left - coarse_left) @ right
         return cls(coarse_left @ coarse_right, rest)
 
@@ -41,7 +41,7 @@ class Extended:
         return Extended(high, self.low + other.low + lost)
 
     def __mul__(self, factor: Array) -> "Extended":
-        coarse, coarse_factor = leading_bits(self.high), leading_bits(factor)
+        coarse, coarse_factor = _leading_bits(self.high), _leading_bits(factor)
         rest = coarse * (factor - coarse_factor) + (self.high - coarse + self.low) * factor
         return Extended(coarse * coarse_factor, rest)
 

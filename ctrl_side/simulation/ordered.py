@@ -96,16 +96,14 @@ def fill_in_order(
 def snapped(conditions: Conditions, values: Array, tol: float) -> Array:
     """Moved the least, so that each condition which passes its check holds to its own rounding."""
     matrix, scaled = conditions.matrix, values / conditions.units[:, None]
-    gaps, terms = (
-        conditions.right - matrix @ scaled,
-        conditions.terms + abs(matrix) @ np.abs(scaled),
-    )
+    gaps = conditions.right - matrix @ scaled
+    terms = conditions.terms + abs(matrix) @ np.abs(scaled)
     passing = ~violated(gaps, terms, largest(scaled, 0), tol)
     loose = (passing & (cancelled(gaps, terms, ROUNDING / 4) != 0)).any(axis=0)
     if not loose.any():
         return values
     # Solving for the move alone keeps the digits of small entries.
-    closing = replace(conditions, right=gaps * passing * loose, terms=terms)
+    closing = replace(conditions, right=gaps * passing * loose)
     moves = fill_in_order(closing, np.zeros(values.shape), [], tol, project=True)[0]
     return cancelled(values + moves, np.abs(values))
 
