@@ -7,12 +7,12 @@ from scipy.linalg import solve_discrete_are
 
 import ctrl_side as cs
 from tests.support.checks import assert_same_roots
+from tests.support.examples import METHODS
 from tests.support.mechanisms import mechanism
 from tests.support.structures import beam
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrl_side.MarginWarning")
 
-METHODS = ["zoh", "trapezoidal", "central", "forward", "backward", "newmark"]
 PAIR = np.diag([1, 2]), None, np.diag([4, 0]), [0, 1], [1, -1]
 CONSTRAINED = [seed for seed in range(300) if len(mechanism(seed).H)][:100]
 

@@ -5,8 +5,8 @@ import pytest
 
 import ctrl_side as cs
 from tests.support.checks import observed_order, root_distance
+from tests.support.examples import METHODS
 
-METHODS = ["central", "forward", "backward", "newmark", "zoh", "trapezoidal"]
 LOOP = np.array([[1, -1, 0], [0, 1, -1], [1, 0, -1]])
 
 

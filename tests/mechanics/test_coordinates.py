@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import ctrl_side as cs
+from tests.support.examples import METHODS
 from tests.support.seeds import seeds
 
-METHODS = ["zoh", "trapezoidal", "central", "forward", "backward", "newmark"]
 DT, STEPS = 1e-3, 300
 
 

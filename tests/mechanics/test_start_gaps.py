@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 import ctrl_side as cs
+from tests.support.examples import METHODS
 
-METHODS = ["central", "backward", "forward", "newmark", "trapezoidal", "zoh"]
 M, K, H = np.diag([1.0, 2, 3]), np.diag([4.0, 1, 2]), np.array([[1, -1, 0.3]])
 ON_CONSTRAINT = np.array([0.7, 1, 1])
 

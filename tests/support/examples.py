@@ -9,6 +9,7 @@ from scipy.io import loadmat
 import ctrl_side as cs
 
 SCHEMES = {"central": 2, "forward": 1, "backward": 1, "newmark": 2}
+METHODS = ["zoh", "trapezoidal", *SCHEMES]
 
 ARM_M = np.array(
     [[18.7532, -7.94493, 7.94494], [-7.94493, 31.8182, -26.8182], [7.94494, -26.8182, 26.8182]]
