@@ -5,12 +5,14 @@
 1. Woodbury's formula, if a few rows are dense, as under state feedback.
 2. Pivots on the diagonal, in a symmetric fill-reducing order. This suits meshes.
 3. SuperLU with partial pivoting, for everything else.
+
+For a long chain that is solved very often, `by_cyclic_reduction` is faster still.
 """
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -28,29 +30,20 @@ _MOST_WEAK = 0.4  # a larger share of weak diagonal entries would upset a symmet
 _NARROW = 12  # a mean bandwidth that no other order improves on
 _THIN = 6  # entries in a row, as in a membrane
 _MOST_ORDERS = 8
+_SHORTEST_CHAIN = 2000  # unknowns; a smaller rest of a cyclic reduction goes to SuperLU
+_CHAIN_ENTRIES = 3  # in the row of an unknown that it eliminates, so that nothing fills in
+_CHAIN_PIVOT_SHARE = 0.25  # of its row and its column, which such a pivot must exceed
+_LEAST_ELIMINATED = 0.25  # the share of the unknowns that makes a level worth its products
 _orders: dict[bytes, Array | None] = {}  # by pattern, since a sweep factors the same one often
-
-
-class _Factors(Protocol):
-    """SuperLU, or a solver that is used like it."""
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the matrix."""
-
-    @property
-    def nnz(self) -> int:
-        """The number of entries in the factors."""
-
-    def solve(self, right: Array, trans: str, /) -> Array:
-        """Solve with the matrix ("N"), its transpose ("T") or its adjoint ("H")."""
 
 
 @dataclass(frozen=True)
 class SparseLU:
     """The factors of a square sparse matrix."""
 
-    factors: _Factors
+    substitute: Callable[[Array, str], Array]  # as `solve`, for a right side of the same type
+    size: int
+    fill: int  # the number of entries in the factors
     is_complex: bool
     triangles: SuperLU | None = None  # of the matrix itself, up to a symmetric permutation
 
@@ -58,7 +51,7 @@ class SparseLU:
         """Solve with the matrix ("N"), its transpose ("T") or its adjoint ("H")."""
         if np.iscomplexobj(right) and not self.is_complex:
             return self.solve(right.real, trans) + 1j * self.solve(right.imag, trans)
-        return self.factors.solve(right, trans)
+        return self.substitute(right, trans)
 
     def negative_eigenvalues(self) -> int | None:
         """Count them by Sylvester's law, for a symmetric matrix. None after row exchanges."""
@@ -73,7 +66,7 @@ class SparseLU:
 
     def weakest_directions(self) -> tuple[float, Array, Array]:
         """Return that estimate with its left and right vectors, by inverse iteration."""
-        right = left = probe(self.factors.shape[0])
+        right = left = probe(self.size)
         with np.errstate(all="ignore"):
             for trans in "NHN":
                 left = right / np.linalg.norm(right)
@@ -97,7 +90,7 @@ def is_positive_definite(matrix: Matrix) -> bool:
 def diagonal_pivots(matrix: Matrix) -> Array | None:
     """Return each row's pivot in an elimination without row exchanges, or None if one is zero."""
     try:
-        lu = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        lu = _on_the_diagonal(matrix, "MMD_AT_PLUS_A", 0.0)
     except RuntimeError:
         return None
     return lu.U.diagonal()[lu.perm_c] if (lu.perm_r == lu.perm_c).all() else None
@@ -112,14 +105,12 @@ class _Woodbury:
 
     def __init__(self, matrix: Matrix, rows: Array, plain: SparseLU) -> None:
         self.matrix, self.plain = matrix, plain
-        self.shape = matrix.shape
-        self.nnz: int = plain.factors.nnz
         unit = np.zeros((matrix.shape[0], len(rows)))
         unit[rows, np.arange(len(rows))] = 1
         self.change = matrix[rows].toarray() - unit.T
         solved = plain.solve(unit)
         self.correction = solved @ np.linalg.inv(np.eye(len(rows)) + self.change @ solved)
-        self.checks = {"N": ResidualCheck(matrix), "H": ResidualCheck(matrix.conj().T)}
+        self.checks = {"N": _ResidualCheck(matrix), "H": _ResidualCheck(matrix.conj().T)}
 
     def solve(self, right: Array, trans: str) -> Array:
         """Solve by the formula if that is accurate, and otherwise by LU of the whole matrix."""
@@ -156,7 +147,7 @@ class _Woodbury:
         return lu
 
 
-class ResidualCheck:
+class _ResidualCheck:
     """A test of the backward error of a solution, equation by equation."""
 
     def __init__(self, matrix: Matrix) -> None:
@@ -182,26 +173,12 @@ def _by_woodbury(matrix: Matrix) -> SparseLU | None:
         return None
     if any(factors.refined(probe(matrix.shape[0]), trans) is None for trans in "NH"):
         return None
-    return SparseLU(factors, plain.is_complex)
+    return SparseLU(factors.solve, plain.size, plain.fill, plain.is_complex)
 
 
-class _Reordered:
-    """SuperLU on a symmetric permutation of our own."""
-
-    def __init__(self, matrix: Matrix, order: Array) -> None:
-        self.order, self.places = order, np.argsort(order)
-        self.shape = matrix.shape
-        self.factors = _on_the_diagonal(matrix[order][:, order], "NATURAL")
-        self.nnz = self.factors.nnz
-
-    def solve(self, right: Array, trans: str) -> Array:
-        """Solve, with both sides in the original order."""
-        return self.factors.solve(right.take(self.order, axis=0), trans).take(self.places, axis=0)
-
-
-def _on_the_diagonal(matrix: Matrix, ordering: str) -> SuperLU:
+def _on_the_diagonal(matrix: Matrix, ordering: str, pivot_share: float = _PIVOT_SHARE) -> SuperLU:
     """Call SuperLU with a preference for pivots on the diagonal."""
-    return splu(sparse.csc_array(matrix), ordering, _PIVOT_SHARE, options={"SymmetricMode": True})
+    return splu(sparse.csc_array(matrix), ordering, pivot_share, options={"SymmetricMode": True})
 
 
 def _by_superlu(matrix: Matrix) -> SparseLU | None:
@@ -216,7 +193,7 @@ def _by_superlu(matrix: Matrix) -> SparseLU | None:
         if not any(words in str(error) for words in ("singular", "failed to factorize")):
             raise
         return None
-    return SparseLU(factors, np.iscomplexobj(matrix), factors)
+    return SparseLU(factors.solve, matrix.shape[0], factors.nnz, np.iscomplexobj(matrix), factors)
 
 
 def _with_diagonal_pivots(matrix: Matrix) -> SparseLU | None:
@@ -224,21 +201,32 @@ def _with_diagonal_pivots(matrix: Matrix) -> SparseLU | None:
     weak = np.abs(matrix.diagonal()) <= _PIVOT_SHARE * max_abs(matrix, 0)
     if matrix.shape[0] <= SMALL or weak.mean() > _MOST_WEAK:
         return None
+    order = _elimination_order(matrix, weak)
     try:
-        order = _elimination_order(matrix, weak)
         if order is None:
-            factors = triangles = _on_the_diagonal(matrix, "MMD_AT_PLUS_A")
+            factors = _on_the_diagonal(matrix, "MMD_AT_PLUS_A")
         else:
-            factors = _Reordered(matrix, order)
-            triangles = factors.factors
+            factors, places = _on_the_diagonal(matrix[order][:, order], "NATURAL"), order.argsort()
     except RuntimeError:  # a zero pivot, which growth can cause too
         return None
-    lu, right = SparseLU(factors, np.iscomplexobj(matrix), triangles), probe(matrix.shape[0])
-    solution = lu.solve(right)
-    if not np.isfinite(solution).all():
-        return None
-    is_stable = ResidualCheck(matrix).passes(right - matrix @ solution, solution, LEAKAGE)
-    return lu if is_stable else None
+
+    def substitute(right: Array, trans: str) -> Array:
+        """Solve, with both sides in the original order."""
+        if order is None:
+            return factors.solve(right, trans)
+        return factors.solve(right.take(order, axis=0), trans).take(places, axis=0)
+
+    lu = SparseLU(substitute, len(weak), factors.nnz, np.iscomplexobj(matrix), factors)
+    return lu if _is_stable(lu, matrix, LEAKAGE) else None
+
+
+def _is_stable(lu: SparseLU, matrix: Matrix, level: float) -> bool:
+    """Tell whether the factors solve a generic problem with a backward error below `level`."""
+    right = probe(lu.size)
+    with np.errstate(all="ignore"):
+        solution = lu.solve(right)
+        passes = _ResidualCheck(matrix).passes(right - matrix @ solution, solution, level)
+    return passes and bool(np.isfinite(solution).all())
 
 
 def _elimination_order(matrix: Matrix, weak: Array) -> Array | None:
@@ -288,3 +276,57 @@ def _nested_dissection(graph: Matrix) -> Array:
         options = {"SymmetricMode": True}
         return spilu(dominant, drop_tol=0.5, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
     return np.asarray(nested_dissection(CSRAdjacency(graph.indptr, graph.indices))[1])
+
+
+def by_cyclic_reduction(matrix: Matrix) -> SparseLU | None:
+    """Factor an equilibrated CSR matrix. None if it is no long chain, or accuracy would suffer.
+
+    Cyclic reduction (Hockney, 1965) eliminates every other unknown of a chain at once, which leaves
+    a chain of half the length. A solve is then two sparse products for each halving, and an LU
+    solve of the small rest. SuperLU takes the unknowns one by one, which is several times slower.
+    """
+    # On each level x = reciprocals * b + expansion @ y, where y is solved for restriction @ b.
+    levels, rest, fill = [], matrix, 0
+    while rest.shape[0] > _SHORTEST_CHAIN and (is_pivot := _independent_pivots(rest)) is not None:
+        kept, unit = np.flatnonzero(~is_pivot), sparse.eye_array(len(is_pivot), format="csr")
+        reciprocals = is_pivot / np.where(is_pivot, rest.diagonal(), 1)
+        kept_rows = rest[kept]
+        restriction = unit[kept] - rescaled(kept_rows, 1.0, reciprocals)
+        expansion = unit[:, kept] - rescaled(rest[:, kept], reciprocals, 1.0)
+        levels.append((reciprocals, restriction, expansion))
+        rest, fill = kept_rows @ expansion, fill + restriction.nnz + expansion.nnz
+    if not levels or (last := factorize(rest)) is None:
+        return None
+
+    def substitute(right: Array, trans: str) -> Array:
+        """Restrict down the levels, solve the rest, and expand up again."""
+        if trans == "H":
+            return substitute(right.conj(), "T").conj()
+        sides = [right]
+        for _, restriction, expansion in levels:
+            sides.append((restriction if trans == "N" else expansion.T) @ sides[-1])
+        solution = last.solve(sides.pop(), trans)
+        for reciprocals, restriction, expansion in reversed(levels):
+            solution = (expansion if trans == "N" else restriction.T) @ solution
+            solution += (sides.pop().T * reciprocals).T
+        return solution
+
+    lu = SparseLU(substitute, matrix.shape[0], fill + last.fill, last.is_complex)
+    return lu if _is_stable(lu, matrix, ROUNDING) else None
+
+
+def _independent_pivots(matrix: Matrix) -> Array | None:
+    """Return a mask of unknowns to eliminate, no two of them coupled. None if there are too few."""
+    size, lengths = matrix.shape[0], np.diff(matrix.indptr)
+    is_pivot = lengths <= _CHAIN_ENTRIES
+    if is_pivot.mean() < _LEAST_ELIMINATED:
+        return None
+    largest = np.maximum(max_abs(matrix, 0), max_abs(matrix, 1))
+    is_pivot &= np.abs(matrix.diagonal()) > _CHAIN_PIVOT_SHARE * largest
+    is_pivot[-1] = False  # so that a rest is left
+    # Of two coupled candidates an odd one gives way to an even one, and otherwise the later one.
+    ranks = np.arange(size) + size * (np.arange(size) % 2)
+    rows, columns = np.repeat(np.arange(size), lengths), matrix.indices
+    clashes = is_pivot[rows] & is_pivot[columns] & (rows != columns)
+    is_pivot[np.where(ranks[rows] > ranks[columns], rows, columns)[clashes]] = False
+    return is_pivot if is_pivot.mean() >= _LEAST_ELIMINATED else None

@@ -82,11 +82,6 @@ class Stochastic:
         return self.copies.shape[1:]
 
     @property
-    def ndim(self) -> int:
-        """The number of axes of the value."""
-        return self.copies.ndim - 1
-
-    @property
     def dtype(self) -> np.dtype:
         """The type of the entries."""
         return self.copies.dtype

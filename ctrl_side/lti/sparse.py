@@ -208,7 +208,7 @@ def solve_at_points(
         x = factors.solve(right)
         x = x + factors.solve(right - pencil.at(points[index]) @ x)
         yield index, x
-        is_cheap = factors.lu.factors.nnz < _CHEAP_FILL * len(x)
+        is_cheap = factors.lu.fill < _CHEAP_FILL * len(x)
         if is_cheap or failures >= _MOST_FAILURES or len(waiting) < _FEWEST_POINTS:
             continue
         if basis is None or basis.vectors.shape[1] > _MOST_VECTORS - vectors_per_step:

@@ -18,16 +18,15 @@ from scipy import sparse
 from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import linear_sum_assignment
 
-from ..equations.sources import Equations, Pencil, Scaling, SparseEquations, at_step, on_steps
+from ..equations.sources import Equations, Scaling, SparseEquations, at_step, on_steps
 from ..linalg import matrices, thresholds
-from ..linalg.cyclic_reduction import by_cyclic_reduction
 from ..linalg.elimination import eliminate
 from ..linalg.extended import refine_inverse, refined_solution
 from ..linalg.graphs import overdetermined_part
 from ..linalg.matrices import Array, Matrix, assemble, cut_or_hold, max_abs, rescaled, zeros
 from ..linalg.rank import RankTester, rounding_tol
 from ..linalg.scaling import curtis_reid_scaling_sparse, reciprocal_power_of_two
-from ..linalg.sparse_lu import factorize
+from ..linalg.sparse_lu import by_cyclic_reduction, factorize
 from ..linalg.stochastic import Stochastic
 from .recurrence import Frame, Plan, Recurrence, StartConditions, StochasticStep
 from .reduction import Reduced
@@ -230,9 +229,10 @@ def sparse_structural_plan(source: SparseEquations, tol: float, continuous: bool
     shifts, orders = offsets
     size = len(orders)
     # The unit of time can make the entries that are solved for tiny beside the others.
-    sizes = _leading_sizes(pencil, offsets) if continuous else pencil.sizes()
+    by_order = [pencil.C, pencil.B, pencil.A]
+    sizes = abs(_sparse_at_offsets(by_order, offsets)[2]) if continuous else pencil.sizes()
     factors, units = curtis_reid_scaling_sparse(sizes)
-    by_order = [rescaled(X, factors, units) for X in (pencil.C, pencil.B, pencil.A)]
+    by_order = [rescaled(X, factors, units) for X in by_order]
 
     early, middle, late = _sparse_at_offsets(by_order, offsets)
     lu = by_cyclic_reduction(late) or factorize(late)
@@ -274,17 +274,6 @@ def _sparse_at_offsets(by_order: list[Matrix], offsets: tuple[Array, Array]) -> 
                 part = (matrix.data * is_chosen, matrix.indices, matrix.indptr)
                 shifted[new] = shifted[new] + sparse.csr_array(part, matrix.shape)  # drops zeros
     return shifted
-
-
-def _leading_sizes(pencil: Pencil, offsets: tuple[Array, Array]) -> Matrix:
-    """Return the moduli of the entries that multiply y(n+2) once the equations are shifted."""
-    shifts, orders = offsets
-    total = 0 * pencil.A
-    for order, matrix in enumerate((pencil.C, pencil.B, pencil.A)):
-        for shift in range(3 - order):
-            rows, columns = shifts == shift, orders == order + shift
-            total = total + rescaled(abs(matrix), 1.0 * rows, 1.0 * columns)
-    return total
 
 
 def _structural_plan(

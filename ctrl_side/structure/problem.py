@@ -26,7 +26,6 @@ T = TypeVar("T")
 
 _STACKS = 40  # about this many stacks of the size of A exist at once during an analysis
 
-_INDEPENDENT_OF_F = {"window", "plan", "poles"}  # keys of the cache
 
 SPARE_STEPS = 4
 """Reductions go this far past the horizon if they can, so that a closed loop covers it too."""
@@ -68,14 +67,9 @@ class Problem:
         return entry[1]
 
     def with_model(self, model: Model) -> "Problem":
-        """Return the problem of another model. If only f differs, the analysis carries over."""
-        if model.f is self.model.f and model.source is self.model.source:
-            return self
-        other = Problem(model, self.labels)
-        if model.source is self.model.source:
-            shared = self._cache.keys() & _INDEPENDENT_OF_F
-            other._cache = {key: self._cache[key] for key in shared}
-        return other
+        """Return the problem of another model, which is this one if it has the same equations."""
+        is_same = model.f is self.model.f and model.source is self.model.source
+        return self if is_same else Problem(model, self.labels)
 
     def as_dense(self) -> "Problem":
         """Return the problem with dense coefficients, and any factored gains multiplied out."""

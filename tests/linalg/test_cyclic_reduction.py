@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import ctrl_side as cs
-from ctrl_side.linalg.cyclic_reduction import by_cyclic_reduction
+from ctrl_side.linalg.sparse_lu import by_cyclic_reduction
 from ctrl_side.simulation import run
 from tests.benchmarks.cases import stepping
 from tests.support import meshes

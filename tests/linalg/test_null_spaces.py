@@ -69,3 +69,30 @@ def test_many_null_vectors_of_a_mass_matrix_past_the_dense_limit(capfd):
     assert found.weights.nnz == 4 * count
     assert (abs(found.weights @ M) > 1e-13 * (abs(found.weights) @ abs(M))).nnz == 0
     assert capfd.readouterr() == ("", "")
+
+
+def large_singular_mass(size, is_symmetric):
+    """A connected band matrix, of which three rows are combinations of their neighbours."""
+    rng = np.random.default_rng(size)
+    own = [size // 5, size // 2, size - 9]
+    T = sparse.lil_array(sparse.eye_array(size))
+    for row in own:
+        T[row, row - 1 : row + 2] = [rng.uniform(0.3, 0.7), 0, rng.uniform(0.3, 0.7)]
+    band = sparse.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))
+    return sparse.csr_array(T @ band @ T.T if is_symmetric else T @ band)
+
+
+@pytest.mark.parametrize("is_symmetric", [True, False])
+def test_dependent_rows_of_a_part_too_large_to_be_dense(is_symmetric):
+    matrix = large_singular_mass(4000, is_symmetric)
+    found = left_null_space(matrix, 1e-11)
+    assert len(found.rows) == 3
+    assert abs(found.weights @ matrix).max() < 1e-12
+
+
+def test_gap_in_a_rounded_part_too_large_for_an_svd():
+    matrix = large_singular_mass(600, True)
+    matrix.data = np.array([float(f"{entry:.7e}") for entry in matrix.data])
+    found = GapRank(30.0, 1e-7).vanishing(matrix, abs(matrix), 1e-7 * abs(matrix))
+    assert len(found.rows) == 3
+    assert abs(found.weights @ matrix).max() < 1e-6

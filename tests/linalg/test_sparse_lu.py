@@ -50,7 +50,7 @@ def test_a_constrained_solid_with_and_without_pymetis(hidden, monkeypatch):
     lu, right = factorize(matrix), np.random.default_rng(0).normal(size=749)
     assert lu.solve(right) == pytest.approx(np.linalg.solve(matrix.toarray(), right), rel=1e-9)
     assert lu.negative_eigenvalues() == 20
-    assert lu.factors.nnz < 2 * 729 * 81 * 0.6  # well below the band of the natural order
+    assert lu.fill < 2 * 729 * 81 * 0.6  # well below the band of the natural order
 
 
 def test_the_weakest_directions_of_a_nearly_free_chain():

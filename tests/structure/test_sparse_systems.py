@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 import ctrl_side as cs
 
@@ -43,6 +44,22 @@ def test_chain_agrees_with_the_dense_path(method):
             system.simulate(5, position=position)
         with pytest.raises(cs.InconsistentStartError, match="equations 90 and 91"):
             system.simulate(5, x0=x0, x1=x0)
+
+
+@pytest.mark.parametrize("method", ["central", "newmark"])
+def test_gains_on_a_distributed_force_stay_factored(method):
+    """The product of D and the gains would be a full matrix."""
+    rng, size = np.random.default_rng(1), 300
+    M, G, K, _, H = chain_matrices(size)
+    systems = both_paths(M, G, K, rng.normal(size=(size, 2)), H, dt=0.05, method=method)
+    gains = tuple(rng.normal(size=(2, 2, size + 2)) * (np.arange(size + 2) < size) / 200)
+    loops = [system.close_loop(*gains).close_loop(*gains) for system in systems]
+    assert isinstance(loops[0].coefficients()[1], LinearOperator)
+    u = rng.normal(size=(2, 40))
+    assert_close(*(loop.simulate(40, u, position=0).x for loop in loops), 1e-8)
+    assert_close(*(loop([1.1, 0.9 + 0.1j]) for loop in loops))
+    assert_close(*(np.sort(abs(loop.poles(4, near=1.05))) for loop in loops))
+    assert loops[0].is_strangeness_free() == loops[1].is_strangeness_free()
 
 
 def test_shaft_is_stable_with_newmark_on_both_paths():

@@ -87,8 +87,12 @@ def test_turning_bases_give_the_constant_systems_trajectory():
             assert report.lookahead == constant.lookahead, seed
 
 
-@pytest.mark.parametrize(("seed", "kind"), [(3012, "plain"), (3197, "plain"), (10258, "complex")])
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [*((seed, "plain") for seed in (3012, 3197, 4011, 4341, 4447, 5080)), (10258, "complex")],
+)
 def test_ranks_between_passes_do_not_depend_on_the_bases(seed, kind):
+    """About one system in a thousand needs the passes that lower one block at a time."""
     matrices = integer_system(seed)
     stacks = view(kind, seed, *matrices[::3])(*turning(seed, *matrices, STEPS)[0])
     sizes = cs.DescriptorSystem2(*stacks, horizon=10).reduce().sizes
@@ -162,6 +166,22 @@ def test_reversed_retraces_a_run():
         assert backward.input_shift == 2 - shift
         assert backward.simulate(12, u[:, ::-1], x[:, -1], x[:, -2]).x[:, ::-1] == pytest.approx(x)
         assert backward.reversed().simulate(12, u, [1, 2], [3, 4]).x == pytest.approx(x)
+
+
+@pytest.mark.parametrize("shift", range(3))
+@pytest.mark.parametrize("feedthrough", [0, 1])
+def test_reversed_outputs_that_read_two_samples(feedthrough, shift):
+    rng = np.random.default_rng(6)
+    A, B, C = rng.normal(size=(3, 2, 2)) / 4 + np.eye(2)
+    D, f, u = rng.normal(size=(2, 1)), rng.normal(size=(2, 10)), rng.normal(size=(1, 12))
+    Cp, Cv = rng.normal(size=(2, 1, 2))
+    system = cs.DescriptorSystem2(A, B, C, D, f, Cp=Cp, Cv=Cv, Du=feedthrough, input_shift=shift)
+    run = system.simulate(11, u, [1, 2], [3, 4])
+    x = cs.DescriptorSystem2(A, B, C, D, f, input_shift=shift).simulate(12, u, [1, 2], [3, 4]).x
+    if feedthrough:  # the input is then an unknown too
+        x = np.vstack([x, u])
+    backward = system.reversed().simulate(9, u[:, ::-1], x[:, -1], x[:, -2])
+    assert backward.y == pytest.approx(run.y[:, :1:-1])
 
 
 @pytest.mark.parametrize(
