@@ -47,12 +47,11 @@ class LinearModel(control.LTI, ABC):
         """The equations, with the analysis that has been done on them."""
 
     @abstractmethod
-    def _uncontrollable(self, purpose: str) -> Spectrum:
-        """Return the poles that no feedback moves. Errors name the call `purpose`."""
+    def _hidden_poles(self, purpose: str, outputs: bool) -> Spectrum:
+        """Return the uncontrollable poles, or with `outputs` the unobservable ones.
 
-    @abstractmethod
-    def _unobservable(self, purpose: str) -> Spectrum:
-        """Return the poles whose modes no output shows. Errors name the call `purpose`."""
+        Errors name the call `purpose`.
+        """
 
     def __call__(
         self, x: ArrayLike, squeeze: bool | None = None, warn_infinite: bool = True
@@ -166,7 +165,7 @@ class LinearModel(control.LTI, ABC):
         >>> np.sort(pair.uncontrollable_poles().imag).round(6)
         array([-2.,  2.])
         """
-        poles = self._uncontrollable("uncontrollable_poles()")
+        poles = self._hidden_poles("uncontrollable_poles()", outputs=False)
         poles.warn_if_inaccurate("pole")
         return poles.values.copy()
 
@@ -195,7 +194,7 @@ class LinearModel(control.LTI, ABC):
         >>> cs.MechanicalModel(M=1, G=0.5, K=0, B=1, Cv=1).unobservable_poles()
         array([0.+0.j])
         """
-        poles = self._unobservable("unobservable_poles()")
+        poles = self._hidden_poles("unobservable_poles()", outputs=True)
         poles.warn_if_inaccurate("pole")
         return poles.values.copy()
 

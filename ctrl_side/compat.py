@@ -14,9 +14,8 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial, wraps
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import control
 import numpy as np
@@ -194,59 +193,46 @@ def without_common_integrators(system: control.TransferFunction) -> control.Tran
 # Time responses
 
 _ALIASES = {
-    "timepts": ("timepts", "T"),
-    "inputs": ("inputs", "U", "u"),
-    "initial_state": ("initial_state", "X0", "x0"),
-    "input_indices": ("input_indices", "input"),
-    "transpose": ("transpose",),
-}
-_POSITIONS = {
-    control.step_response: ("timepts", "initial_state", "input_indices"),
-    control.impulse_response: ("timepts",),
-    control.initial_response: ("timepts", "initial_state"),
-    control.forced_response: ("timepts", "inputs", "initial_state", "transpose"),
+    "T": "timepts",
+    "U": "inputs",
+    "u": "inputs",
+    "X0": "initial_state",
+    "x0": "initial_state",
+    "input": "input_indices",
 }
 _PLOTS_IN_A_COLUMN = 6  # more than these are too flat to read
 _MOST_PLOTS = 4 * _PLOTS_IN_A_COLUMN
 
 
-@dataclass
 class ResponseCall:
     """A pending call to one of python-control's time responses, whose arguments we must edit.
 
-    Each argument may come by position or under any of several names.
+    Each may come by position or under any of several names. `arguments` has it under its main one.
     """
 
-    function: Callable[..., control.TimeResponseData]
-    args: tuple[SignalLike, ...]
-    kwargs: dict[str, SignalLike]
+    def __init__(
+        self, function: Callable[..., Any], args: tuple[object, ...], kwargs: Mapping[str, object]
+    ) -> None:
+        named = dict(kwargs)
+        for alias, name in _ALIASES.items():
+            if alias in named and name not in named:
+                named[name] = named.pop(alias)
+        self._function = function
+        self._bound = inspect.signature(function).bind(None, *args, **named)
+        self.arguments = self._bound.arguments
 
     def __call__(self, system: control.StateSpace) -> control.TimeResponseData:
         """Make the call for this system."""
-        return ReadableResponse.of(self.function(system, *self.args, **self.kwargs))
-
-    def get(self, name: str) -> SignalLike | None:
-        """Return an argument, or None if it was not given."""
-        place = _POSITIONS[self.function].index(name)
-        if place < len(self.args):
-            return self.args[place]
-        return next((self.kwargs[key] for key in _ALIASES[name] if key in self.kwargs), None)
-
-    def set(self, name: str, value: ArrayLike) -> None:
-        """Replace an argument where it was given, or else add it by name."""
-        place = _POSITIONS[self.function].index(name)
-        if place < len(self.args):
-            self.args = (*self.args[:place], value, *self.args[place + 1 :])
-        else:
-            self.kwargs[next((key for key in _ALIASES[name] if key in self.kwargs), name)] = value
+        response = self._function(system, *self._bound.args[1:], **self._bound.kwargs)
+        return ReadableResponse.of(response)
 
     def make_inputs_plain(self, labels: list[str]) -> SignalLike:
         """Replace a function or labelled inputs by an array. Return the inputs with time last."""
-        given = as_one_function(self.get("inputs"))
-        time = np.ravel(np.asarray(self.get("timepts")))
-        turned = np.transpose if self.get("transpose") else np.asarray
+        given = as_one_function(self.arguments.get("inputs"))
+        time = np.ravel(np.asarray(self.arguments.get("timepts")))
+        turned = np.transpose if self.arguments.get("transpose") else np.asarray
         if callable(given):
-            if self.get("timepts") is None:
+            if self.arguments.get("timepts") is None:
                 raise DescriptorError("inputs is a function, so timepts must be given.")
             rows = np.column_stack([np.ravel(by_label(given(t), "inputs", labels)) for t in time])
         else:
@@ -254,12 +240,12 @@ class ResponseCall:
             if rows is given:
                 return 0.0 if given is None else turned(given)
         rows = rows if rows.ndim > 1 else np.tile(rows[:, None], len(time))
-        self.set("inputs", turned(rows))
+        self.arguments["inputs"] = turned(rows)
         return rows
 
     def first_step_input(self, count: int) -> SignalLike:
         """Return the input at the first sample if one input alone is stepped, and else zero."""
-        chosen = np.ravel(np.asarray(self.get("input_indices")))[0]
+        chosen = np.ravel(np.asarray(self.arguments.get("input_indices")))[0]
         return 1.0 if count == 1 else np.where(np.arange(count) == chosen, 1.0, 0.0)
 
 

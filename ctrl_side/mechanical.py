@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, Unpack, overload
+from typing import TYPE_CHECKING, Any, Self, Unpack, cast, overload
 
 import control
 import numpy as np
@@ -33,7 +33,7 @@ from .mechanics.mode_selection import lowest_or_fewest
 from .mechanics.modes import Modes, modes_near, poles_near
 from .mechanics.parsing import MechanismArguments
 from .mechanics.precision import with_exact_structure
-from .mechanics.sampling import check_step_size, sampled_model
+from .mechanics.sampling import SampledMechanism, check_step_size, sampled_model
 from .mechanics.schemes import SCHEMES, Scheme
 from .mechanics.series import Series, Signals, parse_series
 from .mechanics.state_space import continuous_matrices, continuous_state, hidden_poles
@@ -379,6 +379,22 @@ class MechanicalModel(LinearModel):
         check_step_size(model)
         return system
 
+    def _sampled_part(
+        self, system: DescriptorSystem2, rows: list[int], columns: list[int], signals: Signals
+    ) -> DescriptorSystem2:
+        """Sample as for `system`, but between the chosen outputs and inputs of that."""
+        origin = cast(SampledMechanism, system._model.origin)
+        series = origin.mechanism.series
+        if series is None:
+            part = self[rows, columns]
+            part.set_inputs(signals.inputs)
+            part.set_outputs(signals.outputs)
+        else:  # the mechanism keeps the signals that its actuator and sensor use
+            part = self[rows, :] if series.sensor is None else self[:, :]
+            part._operating_point, series = None, series.between(rows, columns)
+        n0, horizon, name = system.n0, system.horizon, f"{system.name}$indexed"
+        return part._sampled(origin.dt, origin.scheme, series, signals, n0, horizon, name)
+
     def modes(self, k: int, near: float | None = None) -> Modes:
         """Compute the lowest modes of vibration, or those nearest to a frequency.
 
@@ -644,7 +660,7 @@ class MechanicalModel(LinearModel):
         control.TimeResponseData
             The response. Its states are those of `to_ss()`.
         """
-        return ResponseCall(control.step_response, args, dict(kwargs))(self.to_ss())
+        return ResponseCall(control.step_response, args, kwargs)(self.to_ss())
 
     def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """Compute the response to an impulse, with `control.impulse_response` on `to_ss()`.
@@ -661,7 +677,7 @@ class MechanicalModel(LinearModel):
         control.TimeResponseData
             The response. Its states are those of `to_ss()`.
         """
-        return ResponseCall(control.impulse_response, args, dict(kwargs))(self.to_ss())
+        return ResponseCall(control.impulse_response, args, kwargs)(self.to_ss())
 
     def initial_response(
         self,
@@ -687,9 +703,9 @@ class MechanicalModel(LinearModel):
         control.TimeResponseData
             The response. Its states are those of `to_ss()`.
         """
-        call = ResponseCall(control.initial_response, args, dict(kwargs))
+        call = ResponseCall(control.initial_response, args, kwargs)
         system, size = self.to_ss(), self._mechanism.coordinates
-        given = call.get("initial_state")
+        given = call.arguments.get("initial_state")
         if given is not None:
             if position is not None or velocity is not None:
                 raise DescriptorError("Give an initial state, or position and velocity, not both.")
@@ -707,7 +723,7 @@ class MechanicalModel(LinearModel):
                     f"{2 * size} for q and q'."
                 )
         state = continuous_state(self._mechanism, self._problem, position, velocity)
-        call.set("initial_state", state)
+        call.arguments["initial_state"] = state
         return call(system)
 
     def forced_response(self, *args: SignalLike, **kwargs: SignalLike) -> control.TimeResponseData:
@@ -886,13 +902,9 @@ class MechanicalModel(LinearModel):
         self._core.labels = self.state_index  # python-control lets users relabel
         return self._core
 
-    def _uncontrollable(self, purpose: str) -> Spectrum:
-        """Return the finite poles that no feedback moves."""
-        return hidden_poles(self._mechanism, self._problem, purpose, outputs=False)
-
-    def _unobservable(self, purpose: str) -> Spectrum:
-        """Return the finite poles whose modes no output shows."""
-        return hidden_poles(self._mechanism, self._problem, purpose, outputs=True)
+    def _hidden_poles(self, purpose: str, outputs: bool) -> Spectrum:
+        """Return the finite poles that no feedback moves, or else that no output shows."""
+        return hidden_poles(self._mechanism, self._problem, purpose, outputs)
 
 
 class TruncatedModel(MechanicalModel):

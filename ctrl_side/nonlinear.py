@@ -235,16 +235,12 @@ class NonlinearMechanism:
         bounds = None if limits is None else request.parse_limits(limits, self.input_labels)
         bounds = self._all_limits(bounds)
         wiring, references = self._wiring(feedback, signals, bounds is not None)
-        errors = np.zeros((1, 1, 1))
-        if noise is not None:
-            if feedback is None or wiring.reads_state:
-                raise DescriptorError(
-                    "noise adds to the outputs, so feedback must be a controller on y."
-                )
-            errors = request.parse_noise(noise, time, dt, signals.output_labels)
+        reads_outputs = feedback is not None and not wiring.reads_state
+        errors = request.parse_noise(noise, reads_outputs, time, dt, signals.output_labels)
+        errors = np.zeros((1, 1, 1)) if errors is None else errors
         record = request.parse_record(inputs, "inputs", references, time, dt)
         require_real("simulate()", record[0], errors)
-        traces = errors.shape[1]
+        others = {"noise": errors}
         if follow is not None:
             move = as_move(follow, time, signals)
             if follow._series is not None:
@@ -252,8 +248,8 @@ class NonlinearMechanism:
             move = runs.absolute_move(self._equations, move, time, wiring, self.state_labels)
             move.warn_if_beyond(bounds, time, self.input_labels)
             wiring = wiring._replace(move=move)
-            traces = max(traces, move.inputs.shape[1])
-        asked = request.as_request(time, first, record, start, False, traces)
+            others["follow"] = move.inputs
+        asked = request.as_request(time, first, record, start, False, {}, **others)
         run = runs.run_machine(self._equations, self._motion, dt, asked, wiring, bounds, errors)
         return as_response(run, asked, signals)
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import errors
-from .adapters.c_code import Signals, write_c
+from .adapters.c_code import Interface, write_c
 from .adapters.file_contents import FilePath
 from .arguments.labelled import Names, numbered, require_matching_signals, require_signals_of
 from .compat import ReadableResponse, delta_model_to_ss, plain_text
@@ -148,7 +148,7 @@ def as_move(follow: object, time: Array, system: control.InputOutputSystem) -> M
         inputs = inputs - point.inputs[:, None, None]
         outputs, states = outputs - point.outputs[:, None, None], None
     labels = [] if states is None else follow.state_labels
-    return Move(inputs, outputs, states, labels, follow._operating_point)
+    return Move(inputs, outputs, states, labels, follow._operating_point, follow._series)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -620,7 +620,7 @@ class Controller:
         ['axis.h', 'axis.c']
         """
         design, point = self._design, self.operating_point
-        signals = Signals(
+        signals = Interface(
             plant=self.plant.name,
             dt=self.plant.dt,
             outputs=design.outputs,

@@ -52,8 +52,6 @@ from .lti.staircase import staircase
 from .lti.transfer import continuous_poles, first_frequency_below, frequencies_and_damping
 from .mechanics import design_support
 from .mechanics.design_support import own_unknowns
-from .mechanics.move_start import start_of_move, warn_if_sensor_is_unsettled
-from .mechanics.sampling import SampledMechanism
 from .mechanics.series import Signals
 from .results import Controller, Feedback, Reduction, Response, StaircaseForm
 from .simulation import boundary, dispatch, following, request
@@ -594,7 +592,7 @@ class DescriptorSystem2(LinearModel):
             True if each consistent state can be driven to rest. Delays and the structure at
             infinity do not count.
         """
-        return not len(self._uncontrollable("is_controllable()"))
+        return not len(self._hidden_poles("is_controllable()", outputs=False))
 
     def is_stabilizable(self) -> bool:
         """Tell whether feedback can move every finite pole on or outside the unit circle.
@@ -617,14 +615,12 @@ class DescriptorSystem2(LinearModel):
         bool
             True if the present state can be found from past inputs and outputs.
         """
-        return not len(self._unobservable("is_observable()"))
+        return not len(self._hidden_poles("is_observable()", outputs=True))
 
-    def _uncontrollable(self, purpose: str) -> Spectrum:
-        """Return the nonzero finite poles that no feedback moves."""
-        return state_feedback.fixed_poles(self._problem, purpose)
-
-    def _unobservable(self, purpose: str) -> Spectrum:
-        """Return the nonzero finite poles whose modes no output shows."""
+    def _hidden_poles(self, purpose: str, outputs: bool) -> Spectrum:
+        """Return the nonzero finite poles that no feedback moves, or else that no output shows."""
+        if not outputs:
+            return state_feedback.fixed_poles(self._problem, purpose)
         require_real_system(self._problem, purpose)
         model = realization(self._problem).model
         return controllability.uncontrollable_poles(model.delta.mT, model.C.mT, self.tol)
@@ -818,46 +814,28 @@ class DescriptorSystem2(LinearModel):
         >>> mass.simulate(4, position=2, velocity=-1).outputs.round(6)
         array([2. , 1.9, 1.8, 1.7])
         """
-        model, problem = self._model, self._problem
-        start = {"x0": x0, "x1": x1, "position": position, "velocity": velocity}
-        start = {name: self._in_order(value, name) for name, value in start.items()}
-        history = self._in_order(history, "history")
-        known, start = request.parse_history(model, own_unknowns(model), history, start)
-        law, references = output_law(feedback, self, limits is not None, model.tol)
+        model, problem, own = self._model, self._problem, own_unknowns(self._model)
+        given = {"x0": x0, "x1": x1, "position": position, "velocity": velocity, "history": history}
+        given = {name: self._in_order(value, name) for name, value in given.items()}
+        known, start = request.parse_history(model, own, given)
+        law, labels = output_law(feedback, self, limits is not None, model.tol)
         if (known or bounded) and (law or limits is not None):
             raise DescriptorError("history and bounded do not go with a controller or with limits.")
         bounds = None if limits is None else request.parse_limits(limits, self.input_labels)
         time = request.time_grid(timepts, model.dt, model.n0)[0]
         move = None if follow is None else results.as_move(follow, time, self)
-        errors = None
-        if noise is not None:
-            if law is None:
-                raise DescriptorError(
-                    "noise adds to the outputs, so feedback must be a controller on y."
-                )
-            errors = request.parse_noise(noise, time, model.dt, self.output_labels)
-        others = (errors, None if move is None else move.inputs, *known.values())
-        traces = max((X.shape[1] for X in others if X is not None), default=1)
-        asked = request.parse_request(model, timepts, inputs, start, project, references, traces)
+        errors = request.parse_noise(noise, law is not None, time, model.dt, self.output_labels)
+        more = {"noise": errors, "follow": None if move is None else move.inputs}
+        asked = request.parse_request(model, timepts, inputs, start, project, labels, known, **more)
+        asked = replace(asked, bounded=bounded, limits=bounds)
         asked = replace(asked, keep_states=bool(states), progress=bool(progress))
         if move is not None:
-            move.warn_if_beyond(bounds, time, self.input_labels)
-            if asked.start.is_mechanical:
-                if law is not None:
-                    warn_if_sensor_is_unsettled(move, model)
-            elif not (known or bounded or asked.start.known):
-                planned = cast(Response, follow)._series
-                labels = self.state_labels, self.input_labels
-                begin = start_of_move(move, planned, model, *labels, asked.traces)
-                asked = replace(asked, start=begin)
+            asked = following.on_move(move, asked, problem, self.input_labels, law is not None)
         if law is not None:
-            run = dispatch.run_under_controller(problem, asked, law, bounds, errors, move)
+            run = dispatch.run_under_controller(problem, asked, law, errors, move)
         else:
             closed, gains = self._state_loop(feedback, asked)
-            if move is not None:
-                unknowns = self.state_labels, own_unknowns(model)
-                asked = following.reference_for_gains(move, asked, gains, *unknowns, model.shift)
-            run = dispatch.run_under_gains(problem, asked, closed, gains, known, bounded, bounds)
+            run = dispatch.run_under_gains(problem, asked, closed, gains, move, own)
         return results.as_response(run, asked, self)
 
     def trajectory(
@@ -983,11 +961,9 @@ class DescriptorSystem2(LinearModel):
             known = {key: self._in_order(x, f"known[{key}]") for key, x in known.items()}
         samples = len(request.time_grid(timepts, model.dt, model.n0)[0])
         fixed = request.parse_known(known, model, samples, own_unknowns(model))
-        traces = max((X.shape[1] for X in fixed.values()), default=1)
-        asked = request.parse_request(model, timepts, inputs, {}, False, self.input_labels, traces)
+        asked = request.parse_request(model, timepts, inputs, {}, False, self.input_labels, fixed)
         solver = boundary.solve_periodic if periodic else boundary.solve_known
-        found = solver(self._problem, asked, request.for_all_traces(fixed, asked.traces))
-        return results.as_response(found, asked, self)
+        return results.as_response(solver(self._problem, asked), asked, self)
 
     def reversed(self) -> Self:
         """Let time run backward, for solving from final values.
@@ -1022,7 +998,7 @@ class DescriptorSystem2(LinearModel):
             The response. Its states are those of `to_ss()`.
         """
         require_inputs(self._problem, "step_response()")
-        call = ResponseCall(control.step_response, args, dict(kwargs))
+        call = ResponseCall(control.step_response, args, kwargs)
         return self._response_from_x0(call, call.first_step_input(self.ninputs))
 
     def impulse_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
@@ -1043,7 +1019,7 @@ class DescriptorSystem2(LinearModel):
             The response. Its states are those of `to_ss()`.
         """
         require_inputs(self._problem, "impulse_response()")
-        return ResponseCall(control.impulse_response, args, dict(kwargs))(self.to_ss())
+        return ResponseCall(control.impulse_response, args, kwargs)(self.to_ss())
 
     def initial_response(self, *args: ArrayLike, **kwargs: ArrayLike) -> control.TimeResponseData:
         """Compute the free response, with `control.initial_response` on `to_ss()`.
@@ -1060,7 +1036,7 @@ class DescriptorSystem2(LinearModel):
         control.TimeResponseData
             The response. Its states are those of `to_ss()`.
         """
-        call = ResponseCall(control.initial_response, args, dict(kwargs))
+        call = ResponseCall(control.initial_response, args, kwargs)
         return self._response_from_x0(call, 0.0)
 
     def forced_response(self, *args: SignalLike, **kwargs: SignalLike) -> control.TimeResponseData:
@@ -1687,28 +1663,15 @@ class DescriptorSystem2(LinearModel):
         rows, columns = labelled.selected(self, key)
         inputs = np.array(self.input_labels)[columns].tolist()
         outputs = np.array(self.output_labels)[rows].tolist()
-        model, name = self._model, f"{self.name}$indexed"
-        if self._continuous is None or not isinstance(model.origin, SampledMechanism):
+        if self._continuous is None:
+            model = subsystem(self._model, rows, columns)
             labels = {"states": self.state_labels, "inputs": inputs or None, "outputs": outputs}
-            system = self._from_model(subsystem(model, rows, columns), name=name, **labels)
-            system._operating_point = operating_point.between(self._operating_point, rows, columns)
-            return system
-        # Sampling again keeps the starts from a position.
-        series = model.origin.mechanism.series
-        if series is not None:  # the mechanism keeps the signals that its actuator and sensor use
-            whole = self._continuous[rows, :] if series.sensor is None else self._continuous[:, :]
-            whole._operating_point = None
-            parts = series.between(rows, columns), Signals(inputs, outputs)
-            chosen = whole._sampled(
-                self.dt, model.origin.scheme, *parts, self.n0, self.horizon, name
-            )
-            chosen._operating_point = operating_point.between(self._operating_point, rows, columns)
-            return cast(Self, chosen)
-        part = self._continuous[rows, columns]
-        part.set_inputs(inputs)
-        part.set_outputs(outputs)
-        method = model.origin.scheme.name
-        return cast(Self, part.sample(self.dt, method, n0=self.n0, horizon=self.horizon, name=name))
+            system = self._from_model(model, name=f"{self.name}$indexed", **labels)
+        else:  # sampling again keeps the starts from a position
+            signals = Signals(inputs, outputs)
+            system = cast(Self, self._continuous._sampled_part(self, rows, columns, signals))
+        system._operating_point = operating_point.between(self._operating_point, rows, columns)
+        return system
 
     def __neg__(self) -> Self:
         """Negate the outputs."""
@@ -1913,10 +1876,10 @@ class DescriptorSystem2(LinearModel):
     def _response_from_x0(self, call: ResponseCall, inputs: SignalLike) -> control.TimeResponseData:
         """Make a call whose initial state is our x0. `inputs` are those that act on that start."""
         system = self.to_ss()
-        given = self._in_order(call.get("initial_state"), "x0")
+        given = self._in_order(call.arguments.get("initial_state"), "x0")
         if given is not None:
             x0 = dense(values.as_numbers(given, "The initial state", allow_nan=True))
-            call.set("initial_state", self._state_at(x0, inputs) if x0.any() else 0.0)
+            call.arguments["initial_state"] = self._state_at(x0, inputs) if x0.any() else 0.0
         return call(system)
 
     def _state_at(self, x0: Array, inputs: SignalLike) -> Array:

@@ -51,7 +51,7 @@ _TAKEN_NAMES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Signals:
+class Interface:
     """What the controller is wired to. Its law works in deviations from `y0` and `u0`."""
 
     plant: str
@@ -91,7 +91,7 @@ def write_c(
     dtype: str,
     design: OutputFeedback,
     plant: control.StateSpace,
-    signals: Signals,
+    signals: Interface,
 ) -> tuple[Path, Path]:
     """Write the header and the source of a design for `plant`, and return their paths."""
     _require_c_name(name)
@@ -115,7 +115,7 @@ def write_c(
     return header, source
 
 
-def _warn_if_point_is_out_of_reach(signals: Signals) -> None:
+def _warn_if_point_is_out_of_reach(signals: Interface) -> None:
     """Warn of limits that exclude the operating point, as those given in deviations may."""
     for label, held, low, high in zip(signals.inputs, signals.u0, *signals.limits, strict=True):
         if held and not low <= held <= high:
@@ -195,7 +195,7 @@ def _elements(array: str, count: int) -> list[str]:
 class _Code:
     """The text of the two files. The equations are those of `EmbeddedLaw`, without zero terms."""
 
-    def __init__(self, name: str, dtype: str, law: EmbeddedLaw, signals: Signals) -> None:
+    def __init__(self, name: str, dtype: str, law: EmbeddedLaw, signals: Interface) -> None:
         self.name, self.dtype, self.signals = name, dtype, signals
         self.law = law.rounded(dtype)
         self.format = number_format(dtype)

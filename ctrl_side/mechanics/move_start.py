@@ -4,42 +4,30 @@ Positions and velocities are the move's. The states of a filter mean something o
 filter, so another actuator or sensor starts settled, and a longer dead time starts full.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy.linalg import null_space
 
-from ..equations.model import Model
-from ..errors import warn
 from ..linalg.matrices import Array, cut_or_hold, max_abs
-from ..linalg.thresholds import FOLLOWED
 from ..simulation.following import Move, start_near
 from ..simulation.request import Start
-from ..structure.problem import memoryless_unknowns
-from .sampling import SampledMechanism, series_of
 from .series import Filter, Series
+
+if TYPE_CHECKING:
+    from .sampling import SampledMechanism
 
 
 def start_of_move(
-    move: Move,
-    planned: Series | None,
-    model: Model,
-    labels: list[str],
-    commands: list[str],
-    traces: int,
+    origin: SampledMechanism, move: Move, labels: list[str], commands: list[str], traces: int
 ) -> Start:
-    """Return the start of a run that was given none.
-
-    `planned` has the parts in series of the move's own plant. `labels` and `commands` name the
-    unknowns and the inputs of `model`.
-    """
-    origin = model.origin
-    if not isinstance(origin, SampledMechanism):
-        has_memory = ~memoryless_unknowns(model, model.n0)
-        return start_near(move.first_samples(labels), has_memory[:, None], traces)
-
+    """Return the start of a run. `labels` and `commands` name its unknowns and its inputs."""
     series, (_, size, forces) = origin.mechanism.series, origin.mechanism.shape
-    has_mass = max_abs(origin.mechanism.at(model.n0).M, 0) > 0
+    has_mass = max_abs(origin.mechanism.at(origin.mechanism.n0).M, 0) > 0
     copies = 0 if origin.scheme.is_exact else len(commands)  # of u, before the parts in series
-    added, added_to_move = (0 if X is None else copies + X.order for X in (series, planned))
+    added, added_to_move = (0 if X is None else copies + X.order for X in (series, move.series))
     own = len(labels) - added
     samples = move.first_samples(labels[:own], added_to_move)
     kept = np.zeros((len(labels), 2), bool)
@@ -59,21 +47,16 @@ def start_of_move(
             samples[size : size + forces] = cut_or_hold(move.inputs, 2, 2)
         return start_near(samples, kept, traces)
 
-    values = _parts_in_series(move, planned, origin, commands, samples[:size, :, 0], velocity)
+    values = _parts_in_series(move, origin, commands, samples[:size, :, 0], velocity)
     first = np.reshape([values[label] for label in labels[own:]], (-1, samples.shape[1], 1))
     return start_near(np.vstack([samples, first.repeat(2, axis=2)]), kept, traces)
 
 
 def _parts_in_series(
-    move: Move,
-    planned: Series | None,
-    origin: SampledMechanism,
-    commands: list[str],
-    x: Array,
-    velocity: Array,
+    move: Move, origin: SampledMechanism, commands: list[str], x: Array, velocity: Array
 ) -> dict[str, Array]:
     """Return the first value of each unknown of the parts in series, by label."""
-    series = origin.mechanism.series
+    series, planned = origin.mechanism.series, move.series
     assert series is not None
     assert move.states is not None
     known = dict(zip(move.state_labels, move.states[..., 0], strict=True))
@@ -129,16 +112,3 @@ def _settled(part: Filter, signal: Array, output: Array) -> Array:
     if free.size and len(output) == len(C):
         state += free @ np.linalg.lstsq(C @ free, output - C @ state - D @ signal)[0]
     return state
-
-
-def warn_if_sensor_is_unsettled(move: Move, model: Model) -> None:
-    """Warn that a start from a position leaves the sensor at zero, if the move's is not."""
-    series = series_of(model)
-    if series is None or not series.sensor_order:
-        return
-    if (np.abs(move.outputs[..., 0]) > FOLLOWED * max_abs(move.outputs, 2)).any():
-        warn(
-            "The move starts away from zero, but a run from a position starts with the sensor's "
-            "states at zero, so its first readings are far off. Leave out position and velocity "
-            "to start where the move does, with the sensor settled."
-        )

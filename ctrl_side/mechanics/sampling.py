@@ -23,7 +23,7 @@ from ..simulation.request import Start
 from ..simulation.starts import start_from_samples
 from ..simulation.stepping import advance
 from ..structure.problem import Problem
-from . import initial_conditions
+from . import initial_conditions, move_start
 from .differences import Differences
 from .hold import HeldStart, held_model
 from .initial_conditions import Instant
@@ -127,6 +127,12 @@ class SampledMechanism:
             target = initial_conditions.x0_on_constraints(instant(), self.method)
         inertia = self.mechanism.at(forcing.request.first + 1)[:2]
         return start_from_samples(forcing, start, target, inertia), None
+
+    start_of_move = move_start.start_of_move  # a method, kept with its helpers
+
+    def has_sensor_states(self) -> bool:
+        """Tell whether the outputs pass through a filter."""
+        return self.mechanism.series is not None and self.mechanism.series.sensor_order > 0
 
     def left_open(self, start: Start, size: int) -> Array:
         """Return a mask (entry, 2) of x0 and x1, for the NaN entries of position and velocity."""

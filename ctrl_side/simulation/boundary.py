@@ -45,9 +45,9 @@ from .starts import StartRule, start_of
 _TRIED_WITHOUT = 20  # samples that an error message tries to leave out; each try is one march
 
 
-def solve_known(problem: Problem, request: Request, known: Known) -> Trajectory:
+def solve_known(problem: Problem, request: Request) -> Trajectory:
     """Return the one solution that has the known values."""
-    problem = problem.as_dense()
+    problem, known = problem.as_dense(), request.known
     forcing = checked_forcing(problem, request, readouts_of(problem.model, request, None))
     boundary = BoundaryProblem(forcing, forcing.samples - 1 + int(forcing.recurrence.delay.max()))
     solution = boundary.solve(boundary.consistent_starts(), boundary.conditions(known), "known")
@@ -61,9 +61,9 @@ def solve_known(problem: Problem, request: Request, known: Known) -> Trajectory:
     return _trajectory(problem, forcing, boundary.x(solution, forcing.samples), known)
 
 
-def solve_periodic(problem: Problem, request: Request, known: Known) -> Trajectory:
+def solve_periodic(problem: Problem, request: Request) -> Trajectory:
     """Return the one solution that has the length of the run as its period."""
-    problem = problem.as_dense()
+    problem, known = problem.as_dense(), request.known
     period, given = request.samples, request.inputs.shape[2]
     if not request.endless:
         if given < period:
@@ -120,8 +120,9 @@ def _resonance(problem: Problem, period: int) -> str:
     return f", which resonates with the pole at {listing(dict.fromkeys(names))}" if names else ""
 
 
-def start_from_history(problem: Problem, request: Request, history: Known) -> Start:
-    """Return x0 and x1 that lead to the first samples `history`. What is open is kept small."""
+def start_from_history(problem: Problem, request: Request) -> Start:
+    """Return x0 and x1 that lead to the known first samples. What is open is kept small."""
+    history = request.known
     short = replace(request, time=np.arange(max(len(history), 2)), endless=True)
     forcing = checked_forcing(problem.as_dense(), short, [])
     boundary = BoundaryProblem(forcing, forcing.samples + 1)
@@ -131,13 +132,13 @@ def start_from_history(problem: Problem, request: Request, history: Known) -> St
 
 
 def run_bounded(
-    plant: Problem, request: Request, known: Known, loop: Problem | None, gains: Gains | None
+    plant: Problem, request: Request, loop: Problem | None, gains: Gains | None
 ) -> Trajectory:
     """Return the solution that does not grow, with u and f held past their record.
 
-    It is that of the plant, or else of `loop`, which is the plant closed by `gains`. `known` is the
-    start. Without one, the signals are zero before the record. The condition at the far end is that
-    each unstable mode is at its equilibrium under the held signals.
+    It is that of the plant, or else of `loop`, which is the plant closed by `gains`. Without a
+    start, the signals are zero before the record. The condition at the far end is that each
+    unstable mode is at its equilibrium under the held signals.
     """
     problem = (loop or plant).as_dense()
     problem.model.require_constant("bounded=True")
@@ -154,6 +155,7 @@ def run_bounded(
     unstable = all_poles(problem).growing()
     delta = boundary.steps.T[0] - np.eye(2 * boundary.size)
 
+    known = request.known or request.start.known
     if request.start.is_mechanical:
         known = _known_from_mechanical_start(plant.model, forcing, gains)
     if known:

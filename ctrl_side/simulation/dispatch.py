@@ -22,25 +22,20 @@ from ..lti.realization import realization
 from ..structure.problem import Problem
 from .boundary import run_bounded, start_from_history
 from .closed_loop import Loop, run_in_loop
-from .following import Move
-from .request import Known, Limits, Request, for_all_traces
+from .following import Move, reference_for_gains
+from .request import Limits, Request
 from .run import Trajectory, run
 
 
 def run_under_controller(
-    problem: Problem,
-    request: Request,
-    law: ControlLaw,
-    limits: Limits | None,
-    noise: Array | None,
-    move: Move | None,
+    problem: Problem, request: Request, law: ControlLaw, noise: Array | None, move: Move | None
 ) -> Trajectory:
     """Simulate under a controller that reads the outputs."""
     readout = problem.model.readout
     sensors = {0: readout.Cp}
     if readout.Cv is not None:
         sensors[1] = readout.Cv
-    loop = Loop(law, sensors, readout.Du, limits=limits, noise=noise)
+    loop = Loop(law, sensors, readout.Du, limits=request.limits, noise=noise)
     if move is not None:  # the law reads y less the move's outputs
         errors = -move.outputs[..., : request.samples]
         if noise is not None:
@@ -56,17 +51,20 @@ def run_under_gains(
     request: Request,
     closed: Problem | None,
     gains: Gains | None,
-    history: Known,
-    bounded: bool,
-    limits: Limits | None,
+    move: Move | None,
+    own: int,
 ) -> Trajectory:
-    """Simulate under full-state gains and their `closed` loop. Both are None in open loop."""
-    history = for_all_traces(history, request.traces)
-    if bounded:
-        return run_bounded(problem, request, history or request.start.known, closed, gains)
-    if history:
-        request = replace(request, start=start_from_history(closed or problem, request, history))
-    if limits is not None:
+    """Simulate under full-state gains and their `closed` loop. Both are None in open loop.
+
+    A sampling scheme added all of the plant's unknowns but the first `own`.
+    """
+    if move is not None:
+        request = reference_for_gains(move, request, problem, gains, own)
+    if request.bounded:
+        return run_bounded(problem, request, closed, gains)
+    if request.known:
+        request = replace(request, start=start_from_history(closed or problem, request))
+    if (limits := request.limits) is not None:
         if closed is not None and gains is not None:
             return _run_limited(problem, request, closed, gains, limits)
         request = replace(request, inputs=limits.clip(request.inputs))

@@ -1,14 +1,16 @@
 """A move that a run follows: u is the move's inputs, plus the answer to the deviation from it."""
 
 from dataclasses import dataclass, replace
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from ..equations.coefficients import Gains
 from ..equations.operating_point import OperatingPoint
 from ..errors import DescriptorError, warn
-from ..linalg.matrices import Array, apply, cut_or_hold
-from ..linalg.thresholds import SAME_GRID
+from ..linalg.matrices import Array, apply, cut_or_hold, max_abs
+from ..linalg.thresholds import FOLLOWED, SAME_GRID
+from ..structure.problem import Problem, memoryless_unknowns
 from .request import Limits, Request, Start, held_window
 
 
@@ -21,6 +23,7 @@ class Move:
     states: Array | None
     state_labels: list[str]
     point: OperatingPoint | None  # from which the signals are deviations
+    series: Any  # the dead time, actuator and sensor of its plant, which `MoveRule` reads
 
     def rows(self, labels: list[str]) -> Array:
         """Return the move's unknowns that have these labels, for full-state feedback."""
@@ -60,6 +63,39 @@ class Move:
                 )
 
 
+class MoveRule(Protocol):
+    """How a sampled mechanism starts on a move. Each `Model.origin` is one."""
+
+    def has_sensor_states(self) -> bool:
+        """Tell whether the outputs pass through a filter."""
+
+    def start_of_move(self, move: Move, labels: list[str], inputs: list[str], traces: int) -> Start:
+        """Return the start where the move begins. The lists label the unknowns and the inputs."""
+
+
+def on_move(
+    move: Move, request: Request, plant: Problem, inputs: list[str], reads_outputs: bool
+) -> Request:
+    """Return the request with the move's start, unless it has one. `inputs` are labels."""
+    move.warn_if_beyond(request.limits, request.time, inputs)
+    model, labels, start = plant.model, list(plant.labels), request.start
+    rule = cast(MoveRule, model.origin)
+    if start.is_mechanical and reads_outputs and rule.has_sensor_states():
+        if (np.abs(move.outputs[..., 0]) > FOLLOWED * max_abs(move.outputs, 2)).any():
+            warn(
+                "The move starts away from zero, but a run from a position starts with the "
+                "sensor's states at zero, so its first readings are far off. Leave out position "
+                "and velocity to start where the move does, with the sensor settled."
+            )
+    elif not (start.is_mechanical or start.known or request.known or request.bounded):
+        if model.origin is None:
+            has_memory = ~memoryless_unknowns(model, model.n0)
+            start = start_near(move.first_samples(labels), has_memory[:, None], request.traces)
+        else:
+            start = rule.start_of_move(move, labels, inputs, request.traces)
+    return replace(request, start=start)
+
+
 def start_near(samples: Array | None, kept: Array, traces: int) -> Start:
     """Return the start that is nearest to the first two `samples` of a move.
 
@@ -87,18 +123,18 @@ def offset_in(move_time: Array, time: Array, dt: float) -> int:
 
 
 def reference_for_gains(
-    move: Move, request: Request, gains: Gains | None, labels: list[str], own: int, shift: int
+    move: Move, request: Request, plant: Problem, gains: Gains | None, own: int
 ) -> Request:
     """Return the request whose reference r makes u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s) follow.
 
-    `labels` name the plant's unknowns, of which a sampling scheme added all but the first `own`.
+    A sampling scheme added all of the plant's unknowns but the first `own`.
     """
-    count = request.samples
+    count, shift = request.samples, plant.model.shift
     request.require_inputs(count)
     length = count + 1
     added = held_window(move.inputs, 0, length)
     if gains is not None:
-        x = held_window(move.rows(labels), 0, count + 1)
+        x = held_window(move.rows(list(plant.labels)), 0, length)
         steps = max(count - shift, 1)
         F1, F0 = (gain.over(request.first, steps) for gain in gains)
         answer = apply(F1, x[..., 1 : steps + 1]) + apply(F0, x[..., :steps])

@@ -2,9 +2,9 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from ..arguments.values import SignalLike, as_columns, as_integer, as_numbers, r
 from ..equations.coefficients import GivenSignal, Sampler
 from ..equations.model import Model
 from ..equations.sources import read_longest
-from ..errors import DescriptorError, MissingStepsError, warn
+from ..errors import DescriptorError, MissingStepsError, listing, warn
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, cut_or_hold, dense
 from ..linalg.thresholds import DEFAULT_TOL, SAME_GRID
@@ -62,6 +62,9 @@ class Request:
     endless: bool  # the last sample of the inputs holds for ever, so they cannot run short
     start: Start
     multi_trace: bool  # the result keeps its trace axis, even for one trace
+    known: Known = field(default_factory=dict)  # a history, or the values that `solve` takes
+    bounded: bool = False
+    limits: "Limits | None" = None
     keep_states: bool = True
     progress: bool = False
 
@@ -104,17 +107,18 @@ def parse_request(
     start: Mapping[str, object],
     project: bool,
     labels: list[str] | None = None,
-    traces: int = 1,
+    known: Known | None = None,
+    **others: Array | None,
 ) -> Request:
     """Check the arguments of a run, and repeat those that have one trace for all traces.
 
     `start` maps the fields of `Start` to the user's values. `labels` name the signals in `inputs`,
-    which need not be the system's own inputs. `traces` is the number that other arguments have.
+    which need not be the system's own inputs. `others` are further signals, for their traces.
     """
     time, first = time_grid(timepts, model.dt, model.n0)
-    labels = labels or [f"u[{index}]" for index in range(model.shape[2])]
-    record = parse_record(inputs, "inputs", labels, time, model.dt)
-    return as_request(time, first, record, _parse_start(model, start), project, traces)
+    record = parse_record(inputs, "inputs", labels or [], time, model.dt)
+    parts = _parse_start(model, start)
+    return as_request(time, first, record, parts, project, known or {}, **others)
 
 
 def as_request(
@@ -123,20 +127,22 @@ def as_request(
     record: tuple[Array, bool, bool],
     parts: dict[str, Array],
     project: bool,
-    traces: int,
+    known: Known,
+    **others: Array | None,
 ) -> Request:
     """Join what `parse_record` gave for the inputs and the parts of a start, for all traces."""
     u, endless, has_trace_axis = record
-    counts = {"inputs": u.shape[1]} | {name: part.shape[1] for name, part in parts.items()}
-    if traces > 1:
-        counts["the others"] = traces
+    arrays = {"inputs": u, **parts, **others} | {f"sample {k}": x for k, x in known.items()}
+    counts = {name: X.shape[1] for name, X in arrays.items() if X is not None}
     traces = max(counts.values())
-    if any(count not in (1, traces) for count in counts.values()):
-        raise DescriptorError(f"The numbers of traces differ: {counts}; expected 1 or {traces}.")
+    if set(counts.values()) - {1, traces}:
+        given = listing(f"{count} in {name}" for name, count in counts.items() if count > 1)
+        raise DescriptorError(f"The numbers of traces differ: {given}; expected 1 or {traces}.")
     parts = {name: np.broadcast_to(part, (len(part), traces)) for name, part in parts.items()}
+    known = {sample: np.broadcast_to(x, (len(x), traces)) for sample, x in known.items()}
     u = np.broadcast_to(u, (len(u), traces, u.shape[2]))
-    multi_trace = has_trace_axis or traces > 1
-    return Request(time, first, u, endless, Start(**parts, project=bool(project)), multi_trace)
+    start = Start(**parts, project=bool(project))
+    return Request(time, first, u, endless, start, has_trace_axis or traces > 1, known)
 
 
 def time_grid(timepts: object, dt: float, n0: int) -> tuple[Array, int]:
@@ -242,8 +248,14 @@ def _parse_start(model: Model, start: Mapping[str, object]) -> dict[str, Array]:
     return {name: as_columns(value, name, size, allow_nan=True) for name, value in given.items()}
 
 
-def parse_noise(noise: SignalLike, time: Array, dt: float, outputs: list[str]) -> Array:
-    """Return the sensor noise as (outputs, traces, samples)."""
+def parse_noise(
+    noise: SignalLike | None, is_read: bool, time: Array, dt: float, outputs: list[str]
+) -> Array | None:
+    """Return any sensor noise as (outputs, traces, samples). `is_read`: a controller reads y."""
+    if noise is None:
+        return None
+    if not is_read:
+        raise DescriptorError("noise adds to the outputs, so feedback must be a controller on y.")
     values, endless, _ = parse_record(noise, "noise", outputs, time, dt)
     if not endless and values.shape[2] < len(time):
         raise DescriptorError(f"noise has {values.shape[2]} samples; expected {len(time)}.")
@@ -258,16 +270,15 @@ def parse_reference(model: Model, timepts: object, reference: object, labels: li
     is_sampled = callable(as_one_function(reference))  # and so goes on past the last time
     if not (endless or is_sampled) and values.shape[2] != len(time):
         raise DescriptorError(f"reference has {values.shape[2]} samples; expected {len(time)}.")
-    return as_request(time, first, record, {}, False, 1)
+    return as_request(time, first, record, {}, False, {})
 
 
-def parse_history(
-    model: Model, own: int, history: ArrayLike | None, start: dict[str, ArrayLike | None]
-) -> tuple[Known, dict[str, ArrayLike | None]]:
+def parse_history(model: Model, own: int, start: dict[str, Any]) -> tuple[Known, dict[str, Any]]:
     """Return the first samples of the user's `own` unknowns, and what is left of `start`.
 
     A model of any order has further unknowns, so its x0 and x1 on x alone count as a history too.
     """
+    history = start.pop("history")
     if history is None:
         given = {k: x for k, x in enumerate((start["x0"], start["x1"])) if x is not None}
         on_own = (np.shape(x)[:1] in ((), (own,)) for x in given.values())
@@ -308,15 +319,6 @@ def parse_known(
             raise DescriptorError(f"known[{key}] must have NaN in the same entries of every trace.")
         parsed[sample % samples] = np.pad(x, ((0, d - len(x)), (0, 0)), constant_values=np.nan)
     return parsed
-
-
-def for_all_traces(known: Known, traces: int) -> Known:
-    """Repeat the known values that have one trace for all traces."""
-    if any(x.shape[1] not in (1, traces) for x in known.values()):
-        raise DescriptorError(
-            f"The numbers of traces differ; expected 1 or {traces} in each sample."
-        )
-    return {sample: np.broadcast_to(x, (len(x), traces)) for sample, x in known.items()}
 
 
 def parse_limits(value: tuple[ArrayLike | None, ArrayLike | None], labels: list[str]) -> Limits:
