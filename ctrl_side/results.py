@@ -16,8 +16,7 @@ from .adapters.c_code import Interface, write_c
 from .adapters.file_contents import FilePath
 from .arguments.labelled import Names, numbered, require_matching_signals, require_signals_of
 from .compat import ReadableResponse, delta_model_to_ss, plain_text
-from .design.margins import UNSTABLE, Margins
-from .design.other_plants import dense_margins, sparse_margins
+from .design.margins import UNSTABLE, Margins, dense_margins, sparse_margins
 from .design.output_feedback import Estimate, OutputFeedback
 from .design.state_feedback import StateFeedback, designed_poles
 from .equations.coefficients import Gains
@@ -490,12 +489,13 @@ class Controller:
             return self._design.margins
         self._require_other_plant(plant, "margins()")
         plant._model.require_constant("margins()")
+        law = self._design.law.on_measurements()
         if not stays_sparse(plant._model):
-            margins = dense_margins(self._design, plant._problem)
+            margins = dense_margins(law, plant._problem, bool(self._design.ignored.poles))
         elif self._diverges_on(plant):
             margins = UNSTABLE
         else:
-            margins = sparse_margins(self._design, plant._problem)
+            margins = sparse_margins(law, plant._problem, self._design.poles.offsets)
         if margins.stability == 0:
             errors.warn(
                 f"The loop on {plant.name} is not stable, so it has no margins.",

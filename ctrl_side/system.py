@@ -28,12 +28,14 @@ from .arguments.values import CoefficientLike, Labels, MatrixLike, Selection, Si
 from .base import LinearModel
 from .compat import ResponseCall
 from .design import kalman, output_feedback, state_feedback
-from .design.loop_shaping import loop_shaping
+from .design.loop_shaping import WeightLike, loop_shaping
+from .design.lqr import lqr
 from .design.output_feedback import Estimator, FilterArguments
 from .design.periodic_lqr import periodic_lqr
+from .design.place import place
 from .design.plant import require_inputs, require_regularizable
 from .design.problem import DesignProblem, Weights
-from .design.shaping_weights import WeightLike
+from .design.regularize import regularizing_feedback
 from .design.state_feedback import closed_model
 from .equations import operating_point
 from .equations.coefficients import Coefficient, Gains
@@ -49,7 +51,7 @@ from .lti.poles import all_poles, checked_values, count_outside, nearest_poles
 from .lti.realization import output_lookahead, realization, regular_plan, require_real_system
 from .lti.roots import Spectrum
 from .lti.staircase import staircase
-from .lti.transfer import continuous_poles, first_frequency_below, frequencies_and_damping
+from .lti.transfer import first_frequency_below, frequencies_and_damping
 from .mechanics import design_support
 from .mechanics.design_support import own_unknowns
 from .mechanics.series import Signals
@@ -486,7 +488,8 @@ class DescriptorSystem2(LinearModel):
             The poles z, in the same order.
         """
         poles = self.poles()
-        frequencies, ratios = frequencies_and_damping(continuous_poles(self._problem))
+        rates = all_poles(self._problem).logarithms() / self.dt
+        frequencies, ratios = frequencies_and_damping(rates)
         return np.where(poles == 0, np.inf, frequencies), ratios, poles
 
     def bandwidth(self, dbdrop: float = -3) -> float:
@@ -1138,7 +1141,7 @@ class DescriptorSystem2(LinearModel):
         """
         weights = Weights(Q, R, Qp, Qv, Qy, N, Qf)
         if period is None:
-            return self._as_feedback(state_feedback.lqr(self._plant, weights))
+            return self._as_feedback(lqr(self._plant, weights))
         steps = values.as_integer(period, "period", 1)
         return self._as_feedback(periodic_lqr(self._plant, weights, steps))
 
@@ -1173,7 +1176,7 @@ class DescriptorSystem2(LinearModel):
         >>> np.sort(loop.poles().real).round(6)
         array([0.5, 0.6])
         """
-        return self._as_feedback(state_feedback.place(self._plant, poles))
+        return self._as_feedback(place(self._plant, poles))
 
     def regularizing_feedback(
         self, method: str = "minimal", *, require_unique: bool = True
@@ -1207,7 +1210,7 @@ class DescriptorSystem2(LinearModel):
         >>> plant.regularizing_feedback().closed_loop.is_strangeness_free()
         True
         """
-        design = state_feedback.regularizing_feedback(self._plant, method, require_unique)
+        design = regularizing_feedback(self._plant, method, require_unique)
         return self._as_feedback(design)
 
     def close_loop(self, F1: CoefficientLike, F0: CoefficientLike) -> Self:

@@ -24,6 +24,7 @@ from ..errors import DescriptorError, NotRegularizableError
 from ..linalg.matrices import Array, dense
 from ..linalg.stochastic import Stochastic
 from ..linalg.thresholds import AT_A_ZERO, LEAKAGE, ROUNDING, SAFELY_NONZERO
+from ..lti.transfer import response_at
 from .riccati import lyapunov_by_doubling
 
 _INTEGRAL_SHARE = 0.5  # by default, of the rate of the slowest pole without integrators
@@ -108,16 +109,6 @@ class Loop:
     dt: float
     blocks: tuple[Block, ...] = ()
 
-    @classmethod
-    def optimal(
-        cls, cost: DeltaModel[Stochastic], tracked: DeltaModel[Stochastic], K: Stochastic, dt: float
-    ) -> "Loop":
-        """Build the loop of the optimal gain K. `tracked` may lack the last states of `cost`."""
-        C = tracked.C.pad(((0, 0), (0, len(cost.delta) - len(tracked.delta))))
-        # At the optimum, v costs the same at every frequency.
-        input_cost = np.linalg.qr(_response(cost, K, 0.0)).R
-        return cls(cost._replace(C=C, D=tracked.D), K, input_cost, dt)
-
     @property
     def closed(self) -> Stochastic:
         """Return the closed loop's state matrix minus I."""
@@ -192,7 +183,7 @@ class Loop:
 
     def _reach(self, angle: float) -> Array:
         """Return a triangular F, such that a unit of cost buys the outputs Fᴴ a with |a| = 1."""
-        outputs = _response(self.tracked, self.gain, angle)
+        outputs = closed_response(self.tracked, self.gain, angle)
         return np.linalg.qr(solve_triangular(self.input_cost, outputs.conj().T, trans="T")).R
 
     def _require_no_zero(self, angle: float) -> None:
@@ -237,9 +228,8 @@ class Loop:
         return L @ self.input_cost
 
 
-def _response(model: DeltaModel[Stochastic], gain: Stochastic, angle: float) -> Array:
+def closed_response(model: DeltaModel[Stochastic], gain: Stochastic, angle: float) -> Array:
     """Return the frequency response from v to a model's output, under u = gain @ state + v."""
     delta, B, C, D = (X.value for X in model)
-    offset = np.expm1(1j * angle) if angle else 0.0
-    states = np.linalg.solve(offset * np.eye(len(delta)) - delta - B @ gain.value, B)
-    return (C + D @ gain.value) @ states + D
+    closed = DeltaModel(delta + B @ gain.value, B, C + D @ gain.value, D)
+    return response_at(closed, np.expm1(1j * angle) if angle else 0.0)

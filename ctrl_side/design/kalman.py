@@ -21,11 +21,10 @@ from ..linalg.stochastic import Stochastic, exact_product, exact_sum
 from ..linalg.thresholds import PURE_ROUNDING, ROUNDING, ROUNDING_SHARE
 from ..lti.controllability import split_marginal, state_matrix_poles
 from ..structure.analysis import input_leads, input_matrix
-from ..structure.problem import Problem
 from .lqr import cost_rows
 from .naming import Naming
 from .plant import Stages, regularizable_reduction
-from .problem import Cost, Meaning
+from .problem import Cost, DesignProblem
 from .riccati import Failures, lyapunov_by_doubling, optimal_gain
 
 _LEARNING_SHARE = 0.5  # of the rate of the filter's slowest pole, for modes without noise
@@ -55,11 +54,9 @@ class ExplicitPlant:
     naming: Naming
 
 
-def explicit_plant(
-    problem: Problem, meaning: Meaning, outputs: list[str], cost: Cost | None, purpose: str
-) -> ExplicitPlant:
+def explicit_plant(plant: DesignProblem, cost: Cost | None, purpose: str) -> ExplicitPlant:
     """Return the state-space form of a constant plant, or raise if it is not causal."""
-    model, plan = problem.model, problem.plan()
+    problem, model, plan = plant.problem, plant.model, plant.problem.plan()
     _, d, p = model.shape
     problem.require_unique(plan)
     ahead = input_leads(problem, plan, input_matrix(problem, plan)) > 0
@@ -87,12 +84,11 @@ def explicit_plant(
     # y = steady x(n) + rate (x(n+1) - x(n)) + Du u
     reading, Du = model.readout.pencil(d), model.readout.matrices(d, p)[2]
     later = _mapped(reading.rate, x)
-    require_present(later.D.is_significant(model.tol), outputs, "depends on the next input.")
+    require_present(later.D.is_significant(model.tol), plant.outputs, "depends on the next input.")
     y = _plus_change(_mapped(reading.steady, x), later)
     y = y._replace(D=y.D + Stochastic.of(Du))
     weighted = model_of(cost_rows(cost.running, stages)) if cost else None
-    naming = Naming.of(stages, stage, meaning, list(problem.names(np.ones(d, bool))))
-    return ExplicitPlant(x, y, weighted, model.tol, naming)
+    return ExplicitPlant(x, y, weighted, model.tol, Naming.of(plant, stages, stage))
 
 
 def _mapped(matrix: Array, model: DeltaModel[Stochastic]) -> DeltaModel[Stochastic]:

@@ -4,6 +4,7 @@ A step costs |factor @ ω|², with ω as in `plant` and the factor from `problem
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,29 +20,23 @@ from ..linalg.stochastic import Stochastic, exact_sum
 from ..linalg.thresholds import PURE_ROUNDING
 from ..lti.controllability import Decomposition, split_marginal
 from ..lti.poles import all_poles
-from ..lti.roots import Spectrum
-from ..structure.problem import Problem
-from .naming import Naming
-from .plant import Stages, feedback_gains
-from .problem import Cost, Meaning
+from ..structure.problem import SPARE_STEPS, ReductionResult
+from .naming import Ignored, Naming
+from .plant import Stage, Stages, feedback_gains
+from .problem import Cost, DesignProblem, Weights
 from .riccati import REGULATOR, complete_square, optimal_gain
+from .state_feedback import (
+    StateFeedback,
+    causal_feedback,
+    designed_poles,
+    real_reduction,
+    require_stable,
+    reviewed,
+)
 
 _BYTES_OF_A_STEP = 1000  # in Python's own objects
 _LARGE_PLANT = 250  # states
 _GENERIC_OFFSET = 0.31 + 0.83j  # a value of z - 1 that is no pole or zero
-
-
-class Ignored(NamedTuple):
-    """The modes on the unit circle that are unobservable from the cost. The law leaves them."""
-
-    poles: Spectrum = Spectrum.exact(0, 0)
-    words: str = ""
-
-    def sentences(self) -> list[str]:
-        """Return what a printed design says of them."""
-        if not len(self.poles):
-            return []
-        return [f"The design ignores the mode at {self.words}, which no weight sees."]
 
 
 class Weighted(NamedTuple):
@@ -57,24 +52,48 @@ class Weighted(NamedTuple):
         return rows @ self.part.basis.mT if len(self.part.dropped) else rows
 
 
-def infinite_horizon_gains(
-    plant: Problem, stages: Stages, cost: Cost, meaning: Meaning, labels: list[str]
-) -> tuple[Array, Array, Ignored]:
-    """Return the stationary gains F1 and F0, and the modes that they leave alone."""
+def lqr(plant: DesignProblem, weights: Weights) -> StateFeedback:
+    """Design the linear-quadratic regulator.
+
+    The sum is infinite for constant coefficients and no final weight, and else over the horizon.
+    """
+    model = plant.model
+    if not model.source.constant:
+        model.require_horizon("lqr()", "If they repeat, pass period=<number of steps> instead.")
+    reduction = real_reduction(plant.problem, "lqr()")
+    cost = plant.cost(weights)
+    if model.source.constant and weights.Qf is None:
+        return reviewed(plant, reduction, partial(_infinite_horizon, cost))
+    if model.source.constant and model.horizon is None:
+        raise DescriptorError(
+            "Qf weights the step after the horizon, and this system has none. Pass "
+            "horizon=<number of steps> when you build it."
+        )
+    stages = Stages(model, reduction, cost.reads_next)
+    return causal_feedback(plant, reduction, *_finite_horizon_gains(stages, cost))
+
+
+def _infinite_horizon(
+    cost: Cost, plant: DesignProblem, reduction: ReductionResult
+) -> StateFeedback:
+    """Solve the Riccati equation, and check that the loop is stable."""
+    problem, stages = plant.problem, Stages(plant.model, reduction, cost.reads_next)
     stage = stages.at(0)
     model = stage.model(cost_rows(cost.running, stages))
-    naming = Naming.of(stages, stage, meaning, labels)
+    naming = Naming.of(plant, stages, stage)
     # A large plant's own poles show more accurately than its state matrix that there is nothing to
     # ignore. Stiff modes crowd near z = -1, where that matrix cannot tell them from the circle.
     by_poles = len(model.delta) > _LARGE_PLANT and not cost.has_free_inputs
-    if by_poles and plant.plan().undetermined is None and not len(all_poles(plant).on_circle()):
+    if by_poles and problem.plan().undetermined is None and not len(all_poles(problem).on_circle()):
         law, ignored = optimal_regulator(model, cost, stages.tol, naming), Ignored()
     else:
         weighted = weighted_part(model, model.C, stages.tol, naming)
         law = optimal_regulator(weighted.model, cost, stages.tol, weighted.naming)
         law, ignored = weighted.on_whole_state(law), weighted.ignored
-    F1, F0 = feedback_gains(stages, stage, law, stage.regularizing_gain())
-    return F1, F0, ignored
+    feedback = causal_feedback(plant, reduction, *gains_along(stages, [stage], [law]))
+    poles = designed_poles(feedback.loop, ignored.poles)
+    require_stable(poles, "That mode is barely controllable, or Q gives it almost no cost.")
+    return replace(feedback, ignored=ignored)
 
 
 def weighted_part(
@@ -106,19 +125,15 @@ def optimal_regulator(
     return optimal_gain(model, tol, REGULATOR._replace(naming=naming))
 
 
-def finite_horizon_gains(
-    stages: Stages, cost: Cost, horizon: int, steps: int
-) -> tuple[Array, Array]:
-    """Return stacks of F1 and F0 over `steps` steps, by the square-root Riccati recursion.
+def _finite_horizon_gains(stages: Stages, cost: Cost) -> tuple[Array, Array]:
+    """Return stacks of F1 and F0 by the square-root Riccati recursion.
 
     The gains past the horizon keep the loop well posed, and no more.
     """
-    require_memory_for(
-        steps,
-        stages.model,
-        f"lqr() over {horizon} steps",
-        "Take a shorter horizon. With constant coefficients and no Qf, it is infinite.",
-    )
+    horizon = stages.model.require_horizon("lqr()")
+    steps = horizon + SPARE_STEPS
+    advice = "Take a shorter horizon. With constant coefficients and no Qf, it is infinite."
+    require_memory_for(steps, stages.model, f"lqr() over {horizon} steps", advice)
     same = stages.at(0) if stages.constant else None
     every = [stages.at(step) if same is None else replace(same, step=step) for step in range(steps)]
     running = cost_rows(cost.running, stages)
@@ -135,9 +150,13 @@ def finite_horizon_gains(
         square = complete_square(*stage.reading(Stochastic.concatenate([now, later])), stages.tol)
         laws.append(square.law)
         cost_to_go = np.linalg.qr(square.remaining.cleaned_value(PURE_ROUNDING)).R
+    return gains_along(stages, every, laws[::-1])
 
+
+def gains_along(stages: Stages, every: list[Stage], laws: list[Stochastic]) -> tuple[Array, Array]:
+    """Return the stacks of F1 and F0 that enforce the laws of successive stages."""
     gains, regularizing = [], None
-    for stage, law in zip(every, reversed(laws), strict=True):
+    for stage, law in zip(every, laws, strict=True):
         regularizing = stage.regularizing_gain(regularizing)
         gains.append(feedback_gains(stages, stage, law, regularizing))
     return np.array([F1 for F1, _ in gains]), np.array([F0 for _, F0 in gains])

@@ -13,8 +13,22 @@ from ..linalg.rank import RankTester
 from ..linalg.stochastic import Stochastic, exact_product
 from ..linalg.thresholds import NAMED_SHARE
 from ..lti.controllability import Decomposition, Modes
+from ..lti.roots import Spectrum
 from .plant import Stage, Stages
-from .problem import Meaning
+from .problem import DesignProblem
+
+
+class Ignored(NamedTuple):
+    """The modes on the unit circle that are unobservable from the cost. The law leaves them."""
+
+    poles: Spectrum = Spectrum.exact(0, 0)
+    words: str = ""
+
+    def sentences(self) -> list[str]:
+        """Return what a printed design says of them."""
+        if not len(self.poles):
+            return []
+        return [f"The design ignores the mode at {self.words}, which no weight sees."]
 
 
 class Naming(NamedTuple):
@@ -24,9 +38,9 @@ class Naming(NamedTuple):
     of_left: Callable[[Stochastic], list[str]] = lambda rows: []
 
     @classmethod
-    def of(cls, stages: Stages, stage: Stage, meaning: Meaning, labels: list[str]) -> "Naming":
+    def of(cls, plant: DesignProblem, stages: Stages, stage: Stage) -> "Naming":
         """Return the naming for the state of a stage."""
-        tester = RankTester.of_rounding(stages.tol)
+        meaning, tester = plant.physics.meaning_of(plant.model), RankTester.of_rounding(stages.tol)
 
         def on_state(rows: Array) -> Stochastic:
             """Turn rows on (x(n), x(n+1) - x(n)) into rows of like size on the state."""
@@ -36,17 +50,18 @@ class Naming(NamedTuple):
         def labels_of(find: Callable[..., Array], rows: Stochastic) -> list[str]:
             """Return the labels of the coordinates that `find` picks from some eigenvectors."""
             indices = find(rows, on_state(meaning.position), on_state(meaning.velocity), tester)
-            return [labels[index] for index in indices]
+            return [plant.problem.labels[index] for index in indices]
 
         return cls(partial(labels_of, _moving_coordinates), partial(labels_of, _read_coordinates))
 
     def unobservable(self, modes: Modes) -> str:
         """Name modes whose rows are right eigenvectors."""
-        return _in_words(modes, self.of_right(modes.rows))
+        poles, labels = listing(dict.fromkeys(modes.poles.names())), self.of_right(modes.rows)
+        return f"{poles} (in {listing(labels)})" if labels else poles
 
     def uncontrollable(self, modes: Modes) -> str:
         """Name modes whose rows are left eigenvectors."""
-        return _in_words(modes, self.of_left(modes.rows))
+        return self.dual().unobservable(modes)
 
     def dual(self) -> "Naming":
         """Return the naming for the transposed state matrix."""
@@ -65,12 +80,6 @@ class Naming(NamedTuple):
         return Naming(
             lambda rows: self.of_right(rows[:, :size]), lambda rows: self.of_left(rows[:, :size])
         )
-
-
-def _in_words(modes: Modes, labels: list[str]) -> str:
-    """List the poles of some modes, and after them the labels."""
-    poles = listing(dict.fromkeys(modes.poles.names()))
-    return f"{poles} (in {listing(labels)})" if labels else poles
 
 
 def _moving_coordinates(

@@ -33,12 +33,14 @@ from ..lti import controllability
 from ..lti.controllability import Decomposition, Modes, state_matrix_poles
 from ..lti.roots import Spectrum
 from ..structure.problem import Problem
-from .internal_model import Loop, parse_frequencies
+from .internal_model import Loop, closed_response, parse_frequencies
 from .kalman import ESTIMATOR, ExplicitPlant, Filter, explicit_plant, require_present
-from .lqr import Ignored, optimal_regulator, weighted_part
+from .lqr import optimal_regulator, weighted_part
 from .margins import Margins, margins_of, sensitivity
+from .naming import Ignored
 from .plant import require_inputs
 from .problem import Cost, DesignProblem, Weights, weight_factor
+from .riccati import OR_UNWEIGHTED
 from .state_feedback import require_stable
 
 Estimator = Literal["current", "delayed"]
@@ -99,8 +101,9 @@ def lqg(
     model, physics = plant.model, plant.physics
     dt = float(model.dt)
     require_inputs(plant.problem, "lqg()")
-    _require_constant_and_real(plant.problem, "lqg()")
-    tracked, on_integrals = _parse_tracking(track, Qi, plant.outputs)
+    model.require_constant("lqg()")
+    tracked = parse_track(track, plant.outputs, len(plant.inputs), "plant")
+    on_integrals = None if Qi is None else _integral_weight(Qi, list(tracked))
     rejected = parse_frequencies(reject, dt, len(tracked))
     cost = plant.cost(weights)
 
@@ -111,7 +114,7 @@ def lqg(
         regulator.require_observed(found)
         join = partial(_join, found, regulator)
         loop = regulator.solved(on_integrals)
-        loop = loop.rejecting(rejected, lambda trial: join(trial).margins.stability)
+        loop = loop.rejecting(rejected, lambda trial: join(trial)[-1].stability)
         law, poles, margins = join(loop)
 
     # LQG guarantees no margins, so the loop is checked.
@@ -128,46 +131,49 @@ def lqg(
     return OutputFeedback(law, estimate, poles, ignored, margins, *labels, conserving, rejected)
 
 
-class _Joined(NamedTuple):
-    """A controller, with the poles and the margins of its loop."""
+def _join(
+    estimator: Filter, regulator: "Regulator", loop: Loop
+) -> tuple[ControlLaw, Spectrum, Margins]:
+    """Put the state feedback of `loop` on the estimate, and raise unless the result is stable.
 
-    law: ControlLaw
-    poles: Spectrum
-    margins: Margins
-
-
-def _join(estimator: Filter, regulator: "Regulator", loop: Loop) -> _Joined:
-    """Put the state feedback of `loop` on the estimate, and raise unless the result is stable."""
+    Return that controller, with the poles and the margins of its loop.
+    """
     # The poles are those of the regulator and those of the estimation error.
     parts = loop.closed, estimator.error_delta
     poles = Spectrum.joined([state_matrix_poles(delta, regulator.tol) for delta in parts])
     require_stable(poles, "That mode is barely controllable or barely observable.")
-    gain = regulator.on_whole_state(loop.gain)
-    law, to_state = assemble_controller(estimator, gain, regulator.tracked_rows, loop)
+    law, to_state = assemble_controller(estimator, regulator, loop)
     without_noise = estimator.plant.y.select(inputs=slice(estimator.inputs))
     closed = sensitivity(DeltaModel(*(X.value for X in without_noise)), law.on_measurements())
     closed = without_ignored(closed, regulator.weighted.part, to_state)
-    return _Joined(law, poles, margins_of(closed, poles.offsets))
+    return law, poles, margins_of(closed, poles.offsets)
 
 
-def _parse_tracking(
-    track: Selection | None, Qi: MatrixLike | None, outputs: list[str]
-) -> tuple[dict[str, int], Array | None]:
-    """Return the row of each tracked output by its label, and a factor of Qi if it is given."""
+def parse_track(
+    track: Selection | None, outputs: list[str], inputs: int, noun: str
+) -> dict[str, int]:
+    """Return the row of each tracked output by its label. `noun` names what has the inputs."""
     index = {label: row for row, label in enumerate(outputs)}
     rows = [] if track is None else as_indices(track, "track", index)
     tracked = {outputs[row]: row for row in rows}
     if len(tracked) < len(rows):
         raise DescriptorError("track lists an output twice.")
-    if Qi is None:
-        return tracked, None
-    if not rows:
+    if len(rows) > inputs:
+        raise DescriptorError(
+            f"track lists {counted(len(rows), 'output')} ({listing(tracked)}), and the {noun} "
+            f"has {counted(inputs, 'input')}. Each set point needs an input of its own."
+        )
+    return tracked
+
+
+def _integral_weight(Qi: MatrixLike, labels: list[str]) -> Array:
+    """Check Qi, which weights the outputs with these labels, and return a factor of it."""
+    if not labels:
         raise DescriptorError("Qi weights the errors of tracked outputs, and track lists none.")
-    weight = square_by_label(Qi, "Qi", Axis(list(tracked), "output"))
-    factor = weight_factor(weight, "Qi", len(rows))
-    if len(factor) < len(rows):
+    factor = weight_factor(square_by_label(Qi, "Qi", Axis(labels, "output")), "Qi", len(labels))
+    if len(factor) < len(labels):
         raise DescriptorError("Qi is not positive definite: every integrator must have a cost.")
-    return tracked, factor
+    return factor
 
 
 def _filter(
@@ -177,8 +183,9 @@ def _filter(
 
     Inputs for the noise may add unknowns, so this also returns where the plant's own unknowns are.
     """
-    _require_constant_and_real(plant.problem, purpose)
+    model.require_constant(purpose)
     _, d, p = model.shape
+    require_real(purpose, *plant.problem.window().equations.stacks, *model.readout.matrices(d, p))
     sources = plant.inputs if given.Bw is None else column_labels(given.Bw)
     coordinates = plant.states[: len(plant.physics.meaning_of(plant.model).position)]
     QN = square_by_label(given.QN, "QN", Axis(sources, "input"))
@@ -196,7 +203,7 @@ def _filter(
         why = 'needs x(n+1), which is not there yet at n. Use estimator="delayed"'
         why += ', or sample with method="zoh".' if model.origin else "."
         require_present(model.readout.Cv.matrix(False), plant.outputs, why)
-    places, problem = np.arange(d), plant.problem
+    places = np.arange(d)
     if density is not None:
         model, places, process = plant.physics.with_white_force(model, Bw, density, plant.outputs)
     elif Bw is not None:
@@ -209,15 +216,13 @@ def _filter(
     if model is not plant.model:
         labels = np.full(model.shape[1], "the noise", object)
         labels[places] = plant.states
-        problem = Problem(model, list(labels))
+        plant = replace(plant, problem=Problem(model, list(labels)))
     first_noisy = 0 if adds_to_u else p
     if QN is not None:
         process = weight_factor(QN, "QN", model.shape[2] - first_noisy)
     sensors = weight_factor(RN, "RN", len(plant.outputs))
     process = np.pad(process, ((0, 0), (first_noisy, 0)))
-    meaning = plant.physics.meaning_of(model)
-    explicit = explicit_plant(problem, meaning, plant.outputs, cost, purpose)
-    return Filter(explicit, p, process.T, sensors.T, current), places
+    return Filter(explicit_plant(plant, cost, purpose), p, process.T, sensors.T, current), places
 
 
 def _widened(cost: Cost, places: Array, d: int, p: int) -> Cost:
@@ -239,14 +244,6 @@ def _estimate_of_x(found: Filter, places: Array) -> Estimate:
     shapes = found.observed.annihilator
     naming = found.plant.naming
     return Estimate(linear, [naming.of_right(shapes[[k - first]]) for k in kept if k >= first])
-
-
-def _require_constant_and_real(problem: Problem, purpose: str) -> None:
-    """Refuse a plant whose coefficients vary or are complex."""
-    model = problem.model
-    model.require_constant(purpose)
-    stacks = problem.window().equations.stacks
-    require_real(purpose, *stacks, *model.readout.matrices(*model.shape[1:]))
 
 
 class Regulator:
@@ -300,13 +297,10 @@ class Regulator:
         """Solve the Riccati equation of the weighted part, which further states may follow."""
         naming = self.weighted.naming.leading(len(self.weighted.model.delta))
         gain = optimal_regulator(model, self.cost, self.tol, naming)
-        return Loop.optimal(model, self._tracked, gain, self.dt)
-
-    def on_whole_state(self, gain: Stochastic) -> Stochastic:
-        """Turn a gain on the weighted part and further states into one on ξ and those."""
-        size = len(self.weighted.model.delta)
-        on_state = self.weighted.on_whole_state(gain[:, :size])
-        return Stochastic.concatenate([on_state, gain[:, size:]], axis=1)
+        C = self._tracked.C.pad(((0, 0), (0, len(model.delta) - len(self._tracked.delta))))
+        # At the optimum, a signal that is added to u costs the same at every frequency.
+        input_cost = np.linalg.qr(closed_response(model, gain, 0.0)).R
+        return Loop(model._replace(C=C, D=self._tracked.D), gain, input_cost, self.dt)
 
     def require_observed(self, estimator: Filter) -> None:
         """Raise if the law needs a mode that the estimator cannot follow."""
@@ -319,19 +313,11 @@ class Regulator:
         part = controllability.split_along(self.weighted.model.delta.mT, shapes)
         modes = Modes(state_matrix_poles(part.uncontrollable_delta, self.tol), shapes)
         words = self.weighted.naming.unobservable(modes)
-        raise DescriptorError(
-            f"{ESTIMATOR.unstabilizable.format(words)} A mode on the unit circle may also be left "
-            "out of the weights."
-        )
+        raise DescriptorError(ESTIMATOR.unstabilizable.format(words) + OR_UNWEIGHTED)
 
     def _require_trackable(self, labels: list[str]) -> None:
         """Raise unless the system matrix to the tracked outputs has full row rank at z = 1."""
         delta, B, C, D = self._tracked
-        if len(labels) > B.shape[1]:
-            raise DescriptorError(
-                f"track lists {counted(len(labels), 'output')} ({listing(labels)}), and the plant "
-                f"has {counted(B.shape[1], 'input')}. Each set point needs an input of its own."
-            )
         outputs_last = np.repeat([0, 1], [len(delta), len(labels)])
         tester = RankTester.of_rounding(self.tol)
         found = eliminate_one(Stochastic.block([[delta, B], [C, D]]), tester, outputs_last)
@@ -345,26 +331,23 @@ class Regulator:
 
 
 def assemble_controller(
-    estimator: Filter, gain: Stochastic, tracked: list[int], loop: Loop
+    estimator: Filter, regulator: Regulator, loop: Loop
 ) -> tuple[ControlLaw, Array]:
-    """Return the controller, and the map from the plant's ξ to the state that estimates it.
-
-    `gain` is the regulator's, on ξ and the state of the internal model of `loop`.
-    """
-    order, all_inputs = estimator.plant.y.B.shape
-    inputs, count = len(gain), len(tracked)
-    no_feedthrough = Stochastic.zeros((inputs, all_inputs))
-    delta, B, C, D = estimator.estimate(gain[:, :order], no_feedthrough)
+    """Return the controller, and the map from the plant's ξ to the state that estimates it."""
+    weighted, tracked = regulator.weighted, regulator.tracked_rows
+    inputs, count = len(loop.gain), len(tracked)
+    on_plant, on_internal = loop.gain.split([len(weighted.model.delta)], axis=1)
+    no_feedthrough = Stochastic.zeros((inputs, estimator.plant.y.B.shape[1]))
+    delta, B, C, D = estimator.estimate(weighted.on_whole_state(on_plant), no_feedthrough)
     # The set points come between y and u, and the internal model after the estimate.
     outputs = B.shape[1] - inputs
     B, D = (np.insert(X, [outputs] * count, 0, axis=1) for X in (B, D))
     errors = np.eye(count, B.shape[1], outputs) - np.eye(B.shape[1])[tracked]
     internal, on_errors = loop.internal_model()
-    on_internal = gain[:, order:].cleaned_value(PURE_ROUNDING)
     linear = DeltaModel(
         block_diag(delta, internal),
         np.vstack([B, on_errors @ errors]),
-        np.hstack([C, on_internal]),
+        np.hstack([C, on_internal.cleaned_value(PURE_ROUNDING)]),
         D,
     )
     # Back-calculation: a shortfall of the input unwinds the internal model alone.

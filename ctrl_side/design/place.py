@@ -7,7 +7,10 @@ Two methods are run, and the gain whose poles are the less sensitive is kept:
   to keep the eigenvectors apart.
 """
 
+from functools import partial
+
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import schur
 from scipy.linalg.lapack import dtrexc
 from scipy.optimize import linear_sum_assignment
@@ -23,8 +26,12 @@ from ..linalg.scaling import balance_similarity, reciprocal_power_of_two
 from ..linalg.stochastic import Stochastic
 from ..linalg.thresholds import ACCURATE, REPEATED_POLES, ROUNDING, SENSITIVE
 from ..lti.controllability import balanced, deflate_modes, split_controllable, state_matrix_poles
+from ..lti.poles import all_poles
 from ..lti.roots import Spectrum
+from ..structure.problem import ReductionResult
 from .plant import Stages, feedback_gains
+from .problem import DesignProblem
+from .state_feedback import StateFeedback, causal_feedback, real_reduction, reviewed
 
 _GENERIC = -(0.5**0.5)  # a round gain would often put a pole at the origin, and change the count
 _SWEEP_WORK = 8000  # sweeps × poles², for the method of Tits and Yang
@@ -52,8 +59,16 @@ def parse_poles(value: object) -> Array:
     return np.concatenate([poles[real].real, np.column_stack([upper, upper.conj()]).ravel()])
 
 
-def placing_gains(stages: Stages, poles: Array) -> tuple[Array, Array, Array]:
-    """Return F1 and F0 that place the poles, and the uncontrollable nonzero poles."""
+def place(plant: DesignProblem, poles: ArrayLike) -> StateFeedback:
+    """Move the controllable nonzero poles to `poles`."""
+    plant.model.require_constant("place()")
+    reduction = real_reduction(plant.problem, "place()")
+    return reviewed(plant, reduction, partial(_placed, parse_poles(poles)))
+
+
+def _placed(poles: Array, plant: DesignProblem, reduction: ReductionResult) -> StateFeedback:
+    """Place the poles, and check that the loop has them and the uncontrollable ones."""
+    stages = Stages(plant.model, reduction)
     stage, tol = stages.at(0), stages.tol
     open_delta, B = stage.dynamics
     # Close a regularizing loop first, so that the poles are those of a well-posed system.
@@ -79,8 +94,9 @@ def placing_gains(stages: Stages, poles: Array) -> tuple[Array, Array, Array]:
         raise DescriptorError(message)
     if len(poles):
         law = law + _place(part.delta.value, B[part.kept], poles - 1, tol) @ quotient[part.kept]
-    F1, F0 = feedback_gains(stages, stage, law, regularizing)
-    return F1, F0, fixed.values
+    feedback = causal_feedback(plant, reduction, *feedback_gains(stages, stage, law, regularizing))
+    _require_placed(all_poles(feedback.loop), np.concatenate([poles, fixed.values]))
+    return feedback
 
 
 def _without_delays(delta: Stochastic, tol: float) -> tuple[Stochastic, Stochastic]:
@@ -238,9 +254,8 @@ def _match(wanted: Array, found: Array) -> tuple[Array, Array]:
     return gaps[rows, columns], columns
 
 
-def require_placed(poles: Spectrum, wanted: Array, fixed: Array) -> None:
-    """Raise, or warn, unless the closed loop's poles are the wanted and the fixed ones."""
-    wanted = np.concatenate([wanted, fixed])
+def _require_placed(poles: Spectrum, wanted: Array) -> None:
+    """Raise, or warn, unless the closed loop's poles are the wanted ones."""
     found = np.concatenate([poles.values, np.zeros(max(len(wanted) - len(poles), 0))])
     gaps, partners = _match(wanted, found)
 

@@ -17,7 +17,9 @@ from ..linalg.rank import RankTester, cancelled
 from ..linalg.scaling import curtis_reid_scaling, equilibrate_rows, reciprocal_power_of_two
 from ..linalg.thresholds import DEFAULT_TOL, SAFE_MARGIN, safely_nonzero
 from ..structure.rows import Blocks, Rows
-from .plant import rows_at
+from .plant import regularizable_reduction, rows_at, zero_gains_suffice
+from .problem import DesignProblem
+from .state_feedback import StateFeedback, closed_feedback, require_well_posed
 
 METHODS = ("minimal", "svd")
 
@@ -108,6 +110,23 @@ def complete_rank(
     return inputs[:, None] * (np.linalg.pinv(Q * Q_rows) @ (change * Q_rows)) / columns
 
 
+def regularizing_feedback(plant: DesignProblem, method: str, require_unique: bool) -> StateFeedback:
+    """Find gains that make the loop strangeness-free and uniquely solvable."""
+    as_choice(method, "method", METHODS)
+    if method == "minimal" and zero_gains_suffice(plant.problem):
+        zero = np.zeros((1, len(plant.inputs), plant.model.shape[1]))
+        return closed_feedback(plant, None, zero, zero)
+    reduction = regularizable_reduction(plant.problem, require_unique)
+    reduced = reduction.reduced
+    F1, F0 = _regularizing_gains(reduced.blocks, reduced.covered, method, plant.model.tol)
+    scaling = reduction.window.scaling  # of the equilibrated unknowns and inputs
+    F1, F0 = (gain * scaling.inputs[:, None] / scaling.columns for gain in (F1, F0))
+    feedback = closed_feedback(plant, reduction, F1, F0)
+    if feedback.F1.any() or feedback.F0.any():
+        require_well_posed(feedback.loop, reduction)
+    return feedback
+
+
 def _completion(P: Array, G: Array, method: str, tol: float) -> Array:
     """Return K for which [P; G + K] is safely of full row rank, for equilibrated data."""
     free = kernel(P)
@@ -122,7 +141,7 @@ def _completion(P: Array, G: Array, method: str, tol: float) -> Array:
     return size * pattern @ adjoint(free)
 
 
-def regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
+def _regularizing_gains(blocks: Blocks, steps: int, method: str, tol: float) -> tuple[Array, Array]:
     """Return stacks of F1 and F0 in equilibrated units, with one entry if they are constant.
 
     `steps` is the number of steps on which the blocks without inputs are known.

@@ -5,7 +5,7 @@ One of the `METHODS` gives a first solution of that. Newton's method then refine
 stabilizing and measures its error.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import ordqz
@@ -22,6 +22,7 @@ from ..linalg.stochastic import Stochastic
 from ..linalg.thresholds import ACCURATE, EPSILON, PURE_ROUNDING, ROUNDING, SENSITIVE
 from ..lti import controllability
 from .naming import Naming
+from .problem import factor_of
 
 MOST_DOUBLINGS = 64  # a mode that needs more is on the unit circle, as far as rounding can tell
 _MOST_NEWTON_STEPS = 60
@@ -39,9 +40,13 @@ class Failures(NamedTuple):
     naming: Naming = Naming()
 
 
+UNSTABILIZABLE = (
+    "No feedback stabilizes this system: the inputs cannot move {}. Add an actuator that "
+    "reaches it."
+)
+OR_UNWEIGHTED = " A mode on the unit circle may also be left out of the weights."
 REGULATOR = Failures(
-    "No feedback stabilizes this system: the inputs cannot move the mode at {}. Add an actuator "
-    "that reaches it. A mode on the unit circle may also be left out of the weights.",
+    UNSTABILIZABLE.format("the mode at {}") + OR_UNWEIGHTED,
     "Q is not definite enough: the cheapest input leaves a mode at {} on the unit circle, at no "
     "cost. Weight that motion too, or raise R.",
     "Either Q is not definite enough, or a mode is barely controllable. Give every unknown some "
@@ -73,11 +78,12 @@ class RiccatiEquation(NamedTuple):
         return RiccatiEquation(delta, inverse @ self.B, self.C @ basis, self.R)
 
 
-class Solution(NamedTuple):
-    """The optimal law K = gain @ (I + delta), and its relative error."""
+class BestLaw(NamedTuple):
+    """The best law v = law @ ξ of one step. Any other v costs |weight @ (v - law @ ξ)|² more."""
 
-    gain: Array
-    error: float
+    law: Array
+    weight: Array
+    sizes: Array  # of the terms of the cost, for each entry of ξ
 
 
 def optimal_gain(model: DeltaModel[Stochastic], tol: float, failures: Failures) -> Stochastic:
@@ -91,19 +97,18 @@ def optimal_gain(model: DeltaModel[Stochastic], tol: float, failures: Failures) 
         delta.value, B.cleaned_value(PURE_ROUNDING), C.cleaned_value(PURE_ROUNDING), 1.0 * costed
     )
     diagnosed_before = 0 if len(delta) <= _ALWAYS_DIAGNOSED else 2
-    best = None
+    gain, least_error = np.zeros(B.mT.shape), np.inf
     for index, (coordinates, solver) in enumerate(METHODS.values()):
-        if index == diagnosed_before and (best is None or best.error > SENSITIVE):
+        if index == diagnosed_before and least_error > SENSITIVE:
             _require_solvable(delta, B, C, tol, failures)
         basis, inverse = coordinates(equation)
         transformed = equation.transformed(basis, inverse)
-        found = _refine(transformed, *solver(transformed))
-        if found is not None and (best is None or found.error < best.error):
-            best = Solution(found.gain @ inverse, found.error)
-        if best is not None and best.error <= thresholds.AMPLY_ACCURATE:
+        found, error = _refine(transformed, *solver(transformed))
+        if error < least_error:
+            gain, least_error = found @ inverse, error
+        if least_error <= thresholds.AMPLY_ACCURATE:
             break
-    require_accurate_gains(np.inf if best is None else best.error, failures)
-    gain = cast(Solution, best).gain
+    require_accurate_gains(least_error, failures)
     return law + directions @ (gain @ (delta + np.eye(len(delta))))
 
 
@@ -236,18 +241,18 @@ def _gain(B: Array, X: Array, R: Array) -> Array:
     return -scale * np.linalg.lstsq(scale * curvature * scale.T, scale * (B.T @ X), ROUNDING)[0]
 
 
-def _refine(equation: RiccatiEquation, X: Array | None, first_R: Array) -> Solution | None:
-    """Apply Newton's method (Hewer, 1971) to a solver's result. Return None unless it stabilizes.
+def _refine(equation: RiccatiEquation, X: Array | None, first_R: Array) -> tuple[Array, float]:
+    """Apply Newton's method (Hewer, 1971). Return the gain on the next state, and its error.
 
     Each step finds the cost X of the present law, and then the best law for that cost. The size of
-    the last step is the error.
+    the last step is the error, which is inf unless the law stabilizes.
     """
-    if X is None or not np.isfinite(X).all():
-        return None
     delta, B, C, R = equation
+    if X is None or not np.isfinite(X).all():
+        return 0 * B.T, np.inf
     gain = _gain(B, X, first_R)
     F, Q = np.eye(len(delta)) + delta, C.T @ C
-    best, error, stalled = None, np.inf, 0
+    best, least_error, error, stalled = gain, np.inf, np.inf, 0
     for _ in range(_MOST_NEWTON_STEPS):
         law = gain @ F
         closed = delta + B @ law
@@ -263,23 +268,25 @@ def _refine(equation: RiccatiEquation, X: Array | None, first_R: Array) -> Solut
             break
         X = found
         improved = _gain(B, X, R)
-        error = _relative_step(improved @ F - law, law, X, np.diag(R) + B.T @ X @ B)
-        is_stalling = best is not None and best.error / _LEAST_PROGRESS <= error <= SENSITIVE
-        stalled = stalled + 1 if is_stalling else 0
-        if best is None or error < best.error:
-            best = Solution(improved if error < SENSITIVE else gain, error)
+        weight, sizes = factor_of(np.diag(R) + B.T @ X @ B), np.sqrt(np.abs(np.diag(X)))
+        error = relative_step([BestLaw(improved @ F, weight, sizes)], [law])
+        stalled = stalled + 1 if least_error / _LEAST_PROGRESS <= error <= SENSITIVE else 0
+        if error < least_error:
+            best, least_error = improved if error < SENSITIVE else gain, error
         if error < thresholds.CANCELLED or stalled == 2:
             break
         gain = improved
-    return best
+    return best, least_error
 
 
-def _relative_step(step: Array, law: Array, X: Array, curvature: Array) -> float:
-    """Return |step| / |law|, in the units that the cost sets for the state and for the inputs."""
-    sizes = np.abs(np.diag(X))
-    used = sizes > EPSILON**2 * max_abs(sizes)
-    change, whole = (np.sum((K * (curvature @ K))[:, used] / sizes[used]) for K in (step, law))
-    return float(np.sqrt(abs(change) / (abs(whole) + EPSILON)))
+def relative_step(found: list[BestLaw], laws: list[Array]) -> float:
+    """Return the relative change of the laws, in the units that the cost sets."""
+    change = whole = 0.0
+    for (law, weight, sizes), before in zip(found, laws, strict=True):
+        used = sizes > EPSILON * max_abs(sizes)
+        change += np.sum(((weight @ (law - before))[:, used] / sizes[used]) ** 2)
+        whole += np.sum(((weight @ law)[:, used] / sizes[used]) ** 2)
+    return float(np.sqrt(change / (whole + EPSILON)))
 
 
 def riccati_by_doubling(delta: Array, G: Array | None, Q: Array) -> Array | None:

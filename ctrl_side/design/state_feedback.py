@@ -1,25 +1,25 @@
 """Full-state feedback u(n+s) = F1 x(n+1) + F0 x(n) + r(n+s), from a plant to a checked loop.
 
-Each design reduces the plant, computes gains in its own module, closes the loop, and checks that
-loop. A new design for constant plants is a function like `place`: it hands `reviewed` a function
-that computes the gains and wraps them with `causal_feedback`.
+Each design, in its own module, reduces the plant and computes gains. This one closes the loop and
+checks it. A new design for constant plants is a function like `place`: it hands `reviewed` a
+function that computes the gains and wraps them with `causal_feedback`.
 
 A finished design is checked on its closed loop, and not on the design's own numbers.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from ..arguments.values import as_choice, require_real
+from ..arguments.values import require_real
 from ..equations import coefficients
 from ..equations.coefficients import Coefficient, Gains, combined, earliest_end, windows
 from ..equations.model import Model, Readout, with_input_copy
-from ..equations.sources import Equations, Source, SparseEquations
+from ..equations.sources import ComputedSource, Equations, Source, SparseEquations
 from ..errors import DescriptorError, NotCausalError, NotRegularizableError, counted, listing, warn
 from ..linalg.matrices import Array, cut_or_hold, identity, zeros
 from ..lti.controllability import uncontrollable_poles, unstabilizable_modes
@@ -27,11 +27,9 @@ from ..lti.poles import all_poles
 from ..lti.roots import Spectrum
 from ..structure.analysis import input_leads, input_matrix
 from ..structure.problem import SPARE_STEPS, Problem, ReductionResult, reduced_model
-from .lqr import Ignored, finite_horizon_gains, infinite_horizon_gains
-from .place import parse_poles, placing_gains, require_placed
-from .plant import Stages, regularizable_reduction, require_inputs, zero_gains_suffice
-from .problem import DesignProblem, Weights
-from .regularize import METHODS, regularizing_gains
+from .naming import Ignored
+from .plant import Stages, regularizable_reduction, require_inputs
+from .problem import DesignProblem
 
 _MOST_FILL = 4  # new entries for each unknown, past which a sparse loop keeps its gains factored
 
@@ -54,75 +52,6 @@ class StateFeedback:
     controllable_loop: Problem | None = None  # without the poles of velocity constraints
     period: int | None = None  # of gains that repeat, which F1 and F0 then hold once
     largest_multiplier: float = 0.0  # the modulus over that period, apart from ignored modes
-
-
-def lqr(plant: DesignProblem, weights: Weights) -> StateFeedback:
-    """Design the linear-quadratic regulator.
-
-    The sum is infinite for constant coefficients and no final weight, and else over the horizon.
-    """
-    model = plant.model
-    if not model.source.constant:
-        model.require_horizon("lqr()", "If they repeat, pass period=<number of steps> instead.")
-    reduction = real_reduction(plant.problem, "lqr()")
-    cost = plant.cost(weights)
-    if weights.Qf is not None and model.source.constant and model.horizon is None:
-        raise DescriptorError(
-            "Qf weights the step after the horizon, and this system has none. Pass "
-            "horizon=<number of steps> when you build it."
-        )
-    if weights.Qf is not None or not model.source.constant:
-        horizon = model.require_horizon("lqr()")
-        stages = Stages(model, reduction, cost.reads_next)
-        F1, F0 = finite_horizon_gains(stages, cost, horizon, horizon + SPARE_STEPS)
-        feedback = _closed(plant, reduction, F1, F0)
-        require_causal(feedback.loop)
-        return feedback
-    meaning = plant.physics.meaning_of(model)
-
-    def design(part: DesignProblem, reduction: ReductionResult) -> StateFeedback:
-        """Solve the Riccati equation, and check that the loop is stable."""
-        stages = Stages(part.model, reduction, cost.reads_next)
-        F1, F0, ignored = infinite_horizon_gains(part.problem, stages, cost, meaning, plant.states)
-        feedback = causal_feedback(part, reduction, F1, F0)
-        poles = designed_poles(feedback.loop, ignored.poles)
-        require_stable(poles, "That mode is barely controllable, or Q gives it almost no cost.")
-        return replace(feedback, ignored=ignored)
-
-    return reviewed(plant, reduction, design)
-
-
-def place(plant: DesignProblem, poles: ArrayLike) -> StateFeedback:
-    """Move the controllable nonzero poles to `poles`."""
-    plant.model.require_constant("place()")
-    reduction = real_reduction(plant.problem, "place()")
-    wanted = parse_poles(poles)
-
-    def design(part: DesignProblem, reduction: ReductionResult) -> StateFeedback:
-        """Place the poles, and check that the loop has them."""
-        F1, F0, uncontrollable = placing_gains(Stages(part.model, reduction), wanted)
-        feedback = causal_feedback(part, reduction, F1, F0)
-        require_placed(all_poles(feedback.loop), wanted, uncontrollable)
-        return feedback
-
-    return reviewed(plant, reduction, design)
-
-
-def regularizing_feedback(plant: DesignProblem, method: str, require_unique: bool) -> StateFeedback:
-    """Find gains that make the loop strangeness-free and uniquely solvable."""
-    as_choice(method, "method", METHODS)
-    if method == "minimal" and zero_gains_suffice(plant.problem):
-        zero = np.zeros((1, len(plant.inputs), plant.model.shape[1]))
-        return _closed(plant, None, zero, zero)
-    reduction = regularizable_reduction(plant.problem, require_unique)
-    reduced = reduction.reduced
-    F1, F0 = regularizing_gains(reduced.blocks, reduced.covered, method, plant.model.tol)
-    scaling = reduction.window.scaling  # of the equilibrated unknowns and inputs
-    F1, F0 = (gain * scaling.inputs[:, None] / scaling.columns for gain in (F1, F0))
-    feedback = _closed(plant, reduction, F1, F0)
-    if feedback.F1.any() or feedback.F0.any():
-        require_well_posed(feedback.loop, reduction)
-    return feedback
 
 
 def fixed_poles(problem: Problem, purpose: str, only_unstable: bool = False) -> Spectrum:
@@ -174,13 +103,14 @@ def reviewed(
 def causal_feedback(
     plant: DesignProblem, reduction: ReductionResult, F1: Array, F0: Array
 ) -> StateFeedback:
-    """Close the loop with constant gains, and refuse it unless it is well posed and causal."""
-    feedback = _closed(plant, reduction, F1[None], F0[None])
+    """Close the loop with gains or stacks of them, and refuse it unless well posed and causal."""
+    stacks = (F1, F0) if F1.ndim == 3 else (F1[None], F0[None])
+    feedback = closed_feedback(plant, reduction, *stacks)
     require_causal(feedback.loop)
     return feedback
 
 
-def _closed(
+def closed_feedback(
     plant: DesignProblem, reduction: ReductionResult | None, F1: Array, F0: Array
 ) -> StateFeedback:
     """Close the loop with stacks of gains, in the reduced equations if the plant needs reducing."""
@@ -236,11 +166,12 @@ def closed_model(model: Model, gains: Gains) -> Model:
 
 def _closed_source(plant: Source, gains: Gains) -> Source:
     """Return the coefficients of the closed loop, in the cheapest form that holds them."""
-    closed = _ClosedSource(plant, gains)
+    window = partial(_closed_window, plant, gains)
     if not (plant.constant and all(gain.constant for gain in gains)):
-        return closed
+        end = earliest_end(plant.end, *(gain.end for gain in gains))
+        return ComputedSource(window, plant.shape, plant.varying_rows, end)
     if not isinstance(plant, SparseEquations):
-        return replace(closed.window(0, 1), constant=True)
+        return replace(window(0, 1), constant=True)
     F1, F0 = (gain.matrix(True) for gain in gains)
     if plant.gains is not None:
         F1, F0 = F1 + plant.gains[0], F0 + plant.gains[1]
@@ -251,21 +182,11 @@ def _closed_source(plant: Source, gains: Gains) -> Source:
     return SparseEquations(plant.pencil.with_feedback(plant.D, F1, F0), plant.D)
 
 
-class _ClosedSource:
-    """The coefficients of a time-varying closed loop, computed for the steps that are asked for."""
-
-    constant = False
-
-    def __init__(self, plant: Source, gains: Gains) -> None:
-        self.plant, self.gains = plant, gains
-        self.shape, self.varying_rows = plant.shape, plant.varying_rows
-        self.end = earliest_end(plant.end, *(gain.end for gain in gains))
-
-    def window(self, first: int, count: int) -> Equations:
-        """Return the equations of `count` steps from step `first`."""
-        plant = self.plant.window(first, count)
-        pencil = plant.pencil.with_feedback(plant.D, *windows(self.gains, first, count))
-        return Equations.broadcast(pencil, plant.D, False, first)
+def _closed_window(plant: Source, gains: Gains, first: int, count: int) -> Equations:
+    """Return the equations of the closed loop for `count` steps from step `first`."""
+    equations = plant.window(first, count)
+    pencil = equations.pencil.with_feedback(equations.D, *windows(gains, first, count))
+    return Equations.broadcast(pencil, equations.D, False, first)
 
 
 def require_well_posed(loop: Problem, plant: ReductionResult) -> None:

@@ -3,7 +3,7 @@
 Pass transposes for observability. A mode is controllable if any of these methods shows it to be:
 
 - The staircase reduction (Van Dooren, 1981) comes first. It keeps exact zeros, so it follows long
-  chains of weak couplings, but its errors grow with every stair.
+  chains of weak couplings, but its errors grow with every step.
 - If it leaves modes over and the plant has delays, those are split off and reduced apart.
 - Otherwise each group of modes gets a short staircase of its own, whose errors do not build up.
 
@@ -230,10 +230,10 @@ def _uncontrollable_rows(
         rows = Stochastic.exact(np.eye(len(delta))[~connected]).pad(((len(inner), 0), (0, 0)))
         rows[: len(inner), connected] = inner
         return rows
-    stairs = _by_staircase(delta, B, tester)
-    if stairs is not None and len(stairs) in (0, len(delta)):
-        return stairs
-    found = [] if stairs is None else [stairs]
+    left_over = _by_staircase(delta, B, tester)
+    if left_over is not None and len(left_over) in (0, len(delta)):
+        return left_over
+    found = [] if left_over is None else [left_over]
     apart = _apart_from_delays(delta, B, tester, radius)
     if apart is not None:
         return min([apart, *found], key=len)
@@ -265,7 +265,7 @@ def _connected_to_inputs(delta: Stochastic, B: Stochastic) -> Array:
 def _by_staircase(delta: Stochastic, B: Stochastic, tester: RankTester) -> Stochastic | None:
     """Return rows that span the uncontrollable part, or None if rounding hides the rank.
 
-    Each stair removes the states that B drives, and those become the inputs of the rest.
+    Each step removes the states that B drives, and those become the inputs of the rest.
     """
     rows = Stochastic.exact(np.eye(len(delta)))
     while True:

@@ -8,11 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..equations.law import DeltaModel
-from ..errors import AccuracyWarning, NotCausalError, counted, warn
+from ..errors import AccuracyWarning, DescriptorError, NotCausalError, counted, warn
 from ..linalg.graphs import upper_triangular_order
 from ..linalg.matrices import Array, max_abs
 from ..linalg.rank import RankTester
-from ..linalg.scaling import equilibrate_rows
 from ..linalg.stochastic import Stochastic
 from ..linalg.thresholds import ACCURATE, PEAK_BETWEEN_CHECKS, ROUNDING, SENSITIVE, STOP_BAND
 from ..structure.problem import Problem
@@ -20,7 +19,7 @@ from .controllability import balance_state_space, deflate_modes, minimal_realiza
 from .poles import all_poles, system_matrix
 from .realization import output_lookahead, realization, require_real_system, square_equations
 from .roots import Spectrum, finite_roots
-from .transfer import limit_at
+from .transfer import limit_at, response_at
 
 _CHECKED_MODES = 8  # from the slowest to the fastest
 _BESIDE = 0.1  # of its distance from 1: how near to a mode a conversion is checked
@@ -83,25 +82,17 @@ def export_state_space(problem: Problem, model: DeltaModel[Stochastic], minimal:
     delta, B, C = delta[np.ix_(order, order)], B[order], C[:, order]
     scale = balance_state_space(delta, B, C)
     delta, B, C, D = DeltaModel(delta, B, C, D).scaled(scale)
-    unit = np.eye(len(scale))
-    shift = 0 * unit if problem.model.continuous else unit
+    shift = np.eye(len(scale)) * (0 if problem.model.continuous else 1)
     A = shift + delta
-
-    def response(offset: complex) -> Array:
-        """Evaluate the exported matrices at z = centre + offset."""
-        matrix = offset * unit - (A - shift)  # with the digits that A has lost
-        rows = equilibrate_rows(matrix)
-        x = np.linalg.solve(matrix * rows, B * rows)
-        return C @ (x + np.linalg.solve(matrix * rows, (B - matrix @ x) * rows)) + D
-
-    error = response_error(problem, response) if B.shape[1] else 0.0
+    exported = DeltaModel(A - shift, B, C, D)  # without the digits that A has lost
+    error = Samples(problem).error_of(partial(response_at, exported)) if B.shape[1] else 0.0
     return Export((A, B, C, D), from_full[order] / scale[:, None], lost, error)
 
 
 def polynomials(problem: Problem) -> tuple[list[list[Array]], list[list[Array]]]:
     """Return numerators and denominators in lowest terms, by output and input."""
     require_real_system(problem, "to_tf()")
-    samples = _Samples(problem, thorough=True)
+    samples = Samples(problem, thorough=True)
     _, outputs, inputs = samples.values.shape
     entries = [[_fraction(problem, samples, i, j) for j in range(inputs)] for i in range(outputs)]
 
@@ -134,12 +125,7 @@ def _poles(problem: Problem) -> Spectrum:
     return poles.about_origin() if problem.model.continuous else poles
 
 
-def response_error(problem: Problem, response: Callable[[complex], Array]) -> float:
-    """Return the relative error of a function of z - 1, or of s, as the system's response."""
-    return _Samples(problem).error_of(response)
-
-
-class _Samples:
+class Samples:
     """The system's own response near some of its modes, against which a conversion is checked.
 
     `values` has the shape (point, output, input), and `offsets` holds z - centre for each point.
@@ -179,7 +165,7 @@ class _Samples:
         with np.errstate(all="ignore"):
             try:
                 found = np.reshape([response(t) for t in self.offsets], self.values.shape)
-            except (np.linalg.LinAlgError, OverflowError):
+            except (np.linalg.LinAlgError, OverflowError, DescriptorError):
                 return np.inf
             moduli = np.abs(self.values)
             known = moduli > self.bounds
@@ -190,7 +176,7 @@ class _Samples:
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
 
 
-def _fraction(problem: Problem, samples: _Samples, output: int, input: int) -> tuple[Array, Array]:
+def _fraction(problem: Problem, samples: Samples, output: int, input: int) -> tuple[Array, Array]:
     """Return one entry's numerator and denominator, from its zeros, its poles and one sample."""
     values, bounds = samples.values[:, output, input], samples.bounds[:, output, input]
     known = np.abs(values) > bounds

@@ -38,11 +38,10 @@ class Multipliers(NamedTuple):
         """Return the multipliers, with a warning if one is inaccurate or out of range."""
         values = _exponentials(self.logarithms)
         # Rounding is smaller than the perturbation, but may add up where that averages out.
-        errors = self.spreads
-        if errors.max(initial=0) > thresholds.ACCURATE:
+        if self.spreads.max(initial=0) > thresholds.ACCURATE:
             warn(
-                f"The multiplier {values[np.argmax(errors)]:.6g} is uncertain by "
-                f"{errors.max():.1g} of its size, because rounding moves it that much.",
+                f"The multiplier {values[np.argmax(self.spreads)]:.6g} is uncertain by "
+                f"{self.spreads.max():.1g} of its size, because rounding moves it that much.",
                 AccuracyWarning,
             )
         is_lost = np.isinf(values) | (np.abs(values) < np.finfo(float).tiny)
@@ -75,9 +74,7 @@ def multipliers(problem: Problem, period: int) -> Array:
         return _checked_multipliers(problem, period).values()
     poles = all_poles(problem).nonzero()
     poles.warn_if_inaccurate("pole")
-    logarithms = np.log(poles.values.astype(complex))
-    is_near_circle = np.abs(poles.depths) < 0.5
-    logarithms.real[is_near_circle] = np.log1p(-poles.depths[is_near_circle])
+    logarithms = poles.logarithms()
     angles = period * logarithms.imag
     angles = np.where(poles.values.imag == 0, (poles.values.real < 0) * period % 2 * np.pi, angles)
     return _in_order(period * logarithms.real + 1j * angles, np.zeros(len(poles))).values()
@@ -123,8 +120,6 @@ def require_period(problem: Problem, period: int, with_inputs: bool = False) -> 
     With `with_inputs`, D must repeat too.
     """
     model = problem.model
-    if model.source.constant:
-        return
     window = problem.window(model.n0, period, max(2 * period, model.horizon or 0))
     pencil = window.equations.pencil.map(lambda stack: stack * window.scaling.columns)
     row_sizes = max_abs(pencil.sizes()[:period], (0, 2))[:, None]

@@ -7,7 +7,7 @@ from an iteration instead (see `sparse`).
 import numpy as np
 
 from ..equations.model import Model
-from ..equations.sources import Pencil, SparseEquations
+from ..equations.sources import Pencil
 from ..equations.uncertainty import stochastic_coefficients, units_of
 from ..errors import DescriptorError, RankWarning, collected_warnings, warn
 from ..linalg.limits import DENSE_LIMIT
@@ -17,7 +17,7 @@ from ..structure.problem import Problem
 from .polynomial import Polynomial, balanced_pencil
 from .realization import regular_plan
 from .roots import Spectrum, finite_roots
-from .sparse import SparsePencil, nearest_roots
+from .sparse import nearest_roots, sparse_pencil
 
 _CHEAP_UP_TO = 100  # unknowns, for poles that the user did not ask for
 _UNKNOWNS_PER_POLE = 6  # with fewer, finding all poles is faster than an iteration
@@ -44,13 +44,12 @@ def nearest_poles(problem: Problem, count: int, near: complex) -> Array:
 
     A large sparse system takes an iteration. If that fails, all poles are found where they can be.
     """
-    model, source = problem.model, problem.model.source
+    model = problem.model
     model.require_constant("poles()")
     d = model.shape[1]
-    should_iterate = stays_sparse(model) and (_UNKNOWNS_PER_POLE * count < d or d > DENSE_LIMIT)
-    if isinstance(source, SparseEquations) and should_iterate:
+    if stays_sparse(model) and (_UNKNOWNS_PER_POLE * count < d or d > DENSE_LIMIT):
         try:
-            poles = nearest_roots(SparsePencil(source, model.tol), count, near, "pole").values
+            poles = nearest_roots(sparse_pencil(problem), count, near, "pole").values
         except DescriptorError:  # the poles crowd together, or no point beside `near` is regular
             if d > DENSE_LIMIT:
                 raise

@@ -76,8 +76,7 @@ class Polynomial:
     @property
     def column_degrees(self) -> Array:
         """The degree of each column."""
-        _, middle, top = np.logical_or.reduce(self.pattern, axis=1)
-        return np.where(top, 2, middle)
+        return self.transposed().degrees
 
     def map(self, function: Callable[[Stochastic], Stochastic]) -> "Polynomial":
         """Apply a function to both series."""
@@ -247,9 +246,7 @@ def without_constant_parts(polynomial: Polynomial, tester: RankTester) -> tuple[
 
 def without_evident_delays(polynomial: Polynomial) -> tuple[Polynomial, int]:
     """Divide by z the rows and columns that have no constant term, and count those roots."""
-    count, constant = 0, polynomial.z_form.value[0]
-    if constant.any(axis=0).all() and constant.any(axis=1).all():
-        return polynomial, count
+    count = 0
     for _side in ("rows", "columns", "rows", "columns"):  # z² may divide a row
         rows = ~polynomial.z_form.value[0].any(axis=1) & (polynomial.degrees > 0)
         if rows.any():

@@ -19,20 +19,21 @@ from ..errors import AccuracyWarning, DescriptorError, RankWarning, warn
 from ..linalg import thresholds
 from ..linalg.elimination import eliminate_one
 from ..linalg.graphs import diagonal_blocks, linked_groups
-from ..linalg.matrices import Array, probe
+from ..linalg.matrices import Array, max_abs, probe
 from ..linalg.rank import RankTester
 from ..linalg.scaling import balance_similarity_exactly, equilibrate_rows, sinkhorn_scaling
 from ..linalg.stochastic import Stochastic, perturbed
 from ..linalg.thresholds import ACCURATE, CLOSE_CALL, EPSILON, ERROR_BAR, ROUNDING, SENSITIVE
 from . import polynomial
 from .polynomial import Polynomial, divide_out_root, reversal, shifted
-from .uncoupled import uncoupled_roots
 
 _BOTH_COPIES_UP_TO = 100  # roots; with more, one perturbed copy is a fair sample of their errors
 _UNCOUPLED_ABOVE = 100  # roots; with fewer, the companion matrix takes no time
 _MOST_CLUSTERS = 8  # that are tested for being a multiple root, since each takes an elimination
 _CHECKED_ROOTS = 5  # from the slowest to the fastest
 _BESIDE = 0.05  # of its distance from the centre: how near to a root the determinant is checked
+
+_DAMPING_SHARE = 0.0137  # arbitrary; it parts modes that have the same stiffness
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,13 @@ class Spectrum:
     def depths(self) -> Array:
         """The distances 1 - |z| inside the unit circle, computed without cancellation."""
         return -(2 * self.offsets.real + np.abs(self.offsets) ** 2) / (1 + np.abs(self.values))
+
+    def logarithms(self) -> Array:
+        """Return log z, with the digits of modes near the unit circle. A delay gives 0."""
+        logarithms = np.log(np.where(self.values == 0, 1, self.values).astype(complex))
+        is_near_circle = np.abs(self.depths) < 0.5
+        logarithms.real[is_near_circle] = np.log1p(-self.depths[is_near_circle])
+        return logarithms
 
     @property
     def _circle_width(self) -> Array:
@@ -510,8 +518,6 @@ def _singular_roots(pencil: Polynomial, tol: float) -> Spectrum:
     mine, theirs = first.common(second)
     better = first.errors[mine] <= second.errors[theirs]
     common = Spectrum.joined([first[mine[better]], second[theirs[~better]]])
-    if not len(common):
-        return Spectrum.exact(0, 0)
     # Far from where they were balanced, one channel can dominate both combinations.
     tall = pencil.transposed() if pencil.shape[0] < pencil.shape[1] else pencil
     rank = tall.normal_rank(tol)[0].rank
@@ -550,3 +556,81 @@ def _rank_at(pencil: Polynomial, roots: Spectrum, index: int, tol: float) -> int
     # With the outputs last, each is judged by its own size, however small it is beside another.
     groups = -pencil.degrees
     return eliminate_one(matrix * rows[:, None] * columns, RankTester.of_rounding(tol), groups).rank
+
+
+def uncoupled_roots(damping: Stochastic, stiffness: Stochastic) -> Stochastic | None:
+    """Return the roots of t² I + t damping + stiffness, or None unless accurate and uncoupled.
+
+    One set of shapes uncouples the equations if the damping is classical, so that the two matrices
+    commute (Caughey and O'Kelly, J. Appl. Mech. 32, 1965). That eigenvalue problem has half the
+    size of the companion matrix, and the errors of the roots take no second one. The roots come
+    by rising modulus, with copies that are perturbed by DATA_ROUNDING.
+    """
+    if not _commute(damping.value, stiffness.value):
+        return None
+    try:
+        shapes = _shapes(damping.value, stiffness.value)
+        left = np.linalg.inv(shapes)
+    except np.linalg.LinAlgError:
+        return None
+    images = [stiffness @ shapes, damping @ shapes, Stochastic.exact(shapes)]
+    diagonals = np.stack([(left.T * image.copies).sum(axis=1) for image in images], axis=1)
+    modal = Stochastic(perturbed(diagonals, np.abs(diagonals[0])))
+    with np.errstate(all="ignore"):  # defective modes overflow, and then fail the check
+        low, middle, top = modal.value
+        roots = _quadratic_roots(middle / top, low / top)
+        slopes = middle + 2 * top * roots
+        low, middle, top = (modal.copies - modal.value).swapaxes(0, 1)[:, :, None]
+        changes = (
+            -(low + roots * (middle + roots * top))
+            / slopes
+            * (thresholds.DATA_ROUNDING / thresholds.PERTURBATION)
+        )
+        errors = max_abs(changes, 0)
+        projected = [left @ image.value for image in images]
+        neglected = np.array([_coupling(projected, half) for half in roots]) / np.abs(slopes)
+        is_uncoupled = neglected <= np.maximum(errors, ROUNDING * np.abs(roots))
+        is_accurate = errors <= thresholds.CANCELLED * np.abs(roots)
+    if not (is_uncoupled & is_accurate).all():
+        return None
+    return Stochastic(roots + changes).reshape(-1)[np.argsort(np.abs(roots), None, kind="stable")]
+
+
+def _commute(damping: Array, stiffness: Array) -> bool:
+    """Test it on one vector, which spares a model with general damping all further work."""
+    vector = probe(len(damping))
+    gap = damping @ (stiffness @ vector) - stiffness @ (damping @ vector)
+    terms = np.abs(damping) @ (np.abs(stiffness) @ np.abs(vector))
+    return bool(max_abs(gap) <= thresholds.CANCELLED * max_abs(terms))
+
+
+def _shapes(damping: Array, stiffness: Array) -> Array:
+    """Return the eigenvectors that the two matrices share. Those of real matrices are real."""
+    share = _DAMPING_SHARE * max_abs(stiffness) / max_abs(damping) if damping.any() else 0.0
+    mixture = stiffness + share * damping
+    values, vectors = np.linalg.eig(mixture)
+    if np.iscomplexobj(mixture):
+        return vectors
+    # Rounding may turn two equal frequencies into a complex pair.
+    return np.where(values.imag < 0, vectors.imag, vectors.real)
+
+
+def _quadratic_roots(b: Array, c: Array) -> Array:
+    """Return the larger and the smaller roots of t² + b t + c, as two rows."""
+    radical = np.sqrt((b * b - 4 * c).astype(complex))
+    larger = -(b + np.where((b.conj() * radical).real < 0, -radical, radical)) / 2
+    is_pair = np.isrealobj(b) & np.isrealobj(c) & (larger.imag != 0)
+    return np.array([larger, np.where(is_pair, larger.conj(), c / larger)])
+
+
+def _coupling(projected: list[Array], roots: Array) -> Array:
+    """Return how much the other modes add to the equation of each mode, at a root of its own.
+
+    Mode j adds P_ij P_ji / P_jj to mode i. If the two have the same root, it adds √(P_ij P_ji).
+    """
+    low, middle, top = projected
+    t = roots[:, None]
+    products = np.abs(low + t * (middle + t * top)) * np.abs(low.T + t * (middle.T + t * top.T))
+    np.fill_diagonal(products, 0)
+    others = np.abs(low.diagonal() + t * (middle.diagonal() + t * top.diagonal()))
+    return np.fmin(products / others, np.sqrt(products)).sum(axis=1)

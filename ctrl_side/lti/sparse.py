@@ -14,6 +14,7 @@ from ..linalg.matrices import Array, Matrix, adjoint, max_abs, probe, rescaled
 from ..linalg.rank import rounding_tol
 from ..linalg.scaling import curtis_reid_scaling_sparse, reciprocal_power_of_two
 from ..linalg.sparse_lu import SparseLU, factorize
+from ..structure.problem import Problem
 
 _CLEARANCE = 0.07  # a second shift keeps this share of the farthest root's distance from the point
 _STEPS_ASIDE = (0.0, 1e-5, 1e-3)  # of the typical root, if the point is itself one
@@ -83,6 +84,13 @@ class SparsePencil:
         # How far independent relative errors in the terms move the smallest singular value.
         sensitivity = np.linalg.norm(rescaled(terms, np.abs(left) * rows, np.abs(right)).data)
         return Factors(lu, rows) if smallest > rounding_tol(self.tol) * sensitivity else None
+
+
+def sparse_pencil(problem: Problem) -> SparsePencil:
+    """Return the pencil of a sparse system, which is scaled once."""
+    model, source = problem.model, problem.model.source
+    assert isinstance(source, SparseEquations)
+    return problem.cached("sparse", lambda: SparsePencil(source, model.tol, model.continuous))
 
 
 def nearest_roots(pencil: SparsePencil, count: int, near: complex, noun: str) -> Eigenpairs:

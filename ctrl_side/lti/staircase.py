@@ -4,8 +4,8 @@ Let P be a nonsingular combination of A, B and C. The *excited subspace* is the 
 the range of P⁻¹D and is invariant under P⁻¹A, P⁻¹B and P⁻¹C. It is the same for every such P, and
 for the coefficients in powers of z - 1, which are the ones used if the sampling is fine.
 
-Rounding grows from stair to stair, and would hide where a long staircase ends. So the subspace is
-found first, by the methods of `controllability`, and the stairs are then built inside it.
+Rounding grows from block to block, and would hide where a long staircase ends. So the subspace is
+found first, by the methods of `controllability`, and then split into the diagonal blocks.
 """
 
 from dataclasses import replace
@@ -16,8 +16,7 @@ from scipy.linalg import lu, qr, solve_sylvester
 from scipy.linalg.lapack import dormqr
 
 from ..arguments.values import require_real
-from ..equations.coefficients import Coefficient
-from ..equations.model import Model, Readout
+from ..equations.model import Model
 from ..equations.sources import Pencil, constant_source
 from ..errors import AccuracyWarning, DescriptorError, TooLargeError, counted, warn
 from ..linalg.limits import DENSE_LIMIT
@@ -37,9 +36,11 @@ from ..linalg.thresholds import (
 )
 from ..structure.problem import Problem
 from .controllability import split_controllable
-from .conversion import response_error
+from .conversion import Samples
+from .interconnect import constant_readout
 from .polynomial import Polynomial, shifted
 from .realization import regular_plan, stochastic_equations
+from .transfer import limit_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,7 +73,7 @@ def staircase(problem: Problem) -> Staircase:
     start, *maps = (_without_rounding(P.solve(X)) for X in (driven, *others))
     basis, kept = _excited_subspace(maps, start, tol)
     basis, misfit = _refined(basis, kept, P, others, maps, driven)
-    stairs, steps = _stairs([T[kept] @ basis for T in maps], start[kept], tol)
+    rotation, steps = _hessenberg_basis([T[kept] @ basis for T in maps], start[kept], tol)
     image = P.value @ basis.value
 
     # All that was in balanced units, and U and V are orthogonal in the user's.
@@ -81,8 +82,8 @@ def staircase(problem: Problem) -> Staircase:
     units = change / equations.from_user.diagonal()
     balanced_sizes = max_abs(equations.pencil.z_form.value * change * rows, (0, 2))
     row_units = max_abs(pencil.sizes() * units, 1) / balanced_sizes
-    V = _orthogonal_completion(units[:, None] * (basis.value @ stairs))
-    U = _orthogonal_completion(row_units[:, None] * (image @ stairs)).T
+    V = _orthogonal_completion(units[:, None] * (basis.value @ rotation))
+    U = _orthogonal_completion(row_units[:, None] * (image @ rotation)).T
     matrices, steps, error = _transformed(pencil, D, U, V, steps, tol)
     error = max(error, misfit)  # large units could hide a wrong split of the small ones
     if error > max(ACCURATE, CLOSE_CALL * tol):
@@ -98,7 +99,7 @@ def staircase(problem: Problem) -> Staircase:
     independent = np.sort(pivots(np.linalg.qr(image).Q))
     part = _restricted(model, pencil, D, independent, to_unknowns, kept)
     if len(kept) < len(V):
-        _check_response(problem, part)
+        _check_response(problem, part, [problem.labels[index] for index in kept])
     return Staircase(matrices, U, V, steps, part, kept)
 
 
@@ -232,7 +233,9 @@ def _size(X: Stochastic) -> float:
     return max(float(max_abs(X.value)), float(max_abs(X.spread())) / PERTURBATION) or 1.0
 
 
-def _stairs(maps: list[Stochastic], start: Stochastic, tol: float) -> tuple[Array, tuple[int, ...]]:
+def _hessenberg_basis(
+    maps: list[Stochastic], start: Stochastic, tol: float
+) -> tuple[Array, tuple[int, ...]]:
     """Return an orthogonal matrix and the widths of its blocks, for maps that reach every vector.
 
     The first block spans `start`. Each further one spans what the maps add to the one before.
@@ -269,9 +272,9 @@ def _orthogonal_completion(columns: Array) -> Array:
 def _transformed(
     pencil: Pencil, D: Array, U: Array, V: Array, steps: tuple[int, ...], tol: float
 ) -> tuple[tuple[Array, ...], tuple[int, ...], float]:
-    """Return U A V, U B V, U C V and U D with exact zeros, the stairs, and the zeros' error.
+    """Return U A V, U B V, U C V and U D with exact zeros, the blocks' sizes, and the zeros' error.
 
-    A link that is negligible in balanced units may not be so in these. Its stairs are then joined.
+    A link that is negligible in balanced units may not be so in these. Its blocks are then joined.
     """
     A, B, C, rate, steady = (U @ X @ V for X in pencil[:5])
     D = U @ D
@@ -314,34 +317,19 @@ def _restricted(
 
     summed = pencil.summed[rows] @ np.abs(basis)
     part = pencil.map(lambda X: on_basis(X[rows]))._replace(summed=summed)
-    reading = model.readout.pencil(d)
-    Cp = Coefficient.of("Cp", on_basis(reading.C))
-    readout = Readout(model.readout.size, Cp, Du=model.readout.Du)
-    if model.readout.Cv is not None:
-        Cv, steady = on_basis(reading.B), on_basis(reading.steady)
-        readout = replace(
-            readout, Cv=Coefficient.of("Cv", Cv), steady=Coefficient.of("steady", steady)
-        )
+    Du = model.readout.matrices(d, D.shape[1])[2]
+    readout = constant_readout(model.readout.pencil(d).map(on_basis), Du)
     memoryless = None if model.memoryless is None else model.memoryless[kept]
     source = constant_source(part, D[rows])
     return replace(bare, source=source, readout=readout, memoryless=memoryless)
 
 
-def _check_response(problem: Problem, part: Model) -> None:
+def _check_response(problem: Problem, part: Model, labels: list[str]) -> None:
     """Warn if the part misses the system's transfer function, as small misfits can make it do."""
-    pencil, D = part.matrices()
-    _, d, p = part.shape
-    reading, Du = part.readout.pencil(d), part.readout.matrices(d, p)[2]
-
-    def response(offset: complex) -> Array:
-        """Evaluate the part at z = 1 + offset."""
-        z = complex(1 + offset)
-        matrix = pencil.at(z)
-        rows, columns = sinkhorn_scaling(np.abs(matrix))
-        x = np.linalg.solve(rows[:, None] * matrix * columns, rows[:, None] * D)
-        return Du - z**part.shift * (reading.at(z) * columns) @ x
-
-    error = response_error(problem, response)
+    equations = stochastic_equations(Problem(part, labels))
+    error = Samples(problem).error_of(
+        lambda offset: limit_at(equations, complex(1 + offset), part.tol)[0].value
+    )
     if error > max(ACCURATE, CLOSE_CALL * part.data_tol):
         warn(
             f"The excited part misses the system's transfer function by {error:.1g} of its size, "

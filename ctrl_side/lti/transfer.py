@@ -11,9 +11,8 @@ The frequencies of the poles, of the bandwidth and for plots are found here too.
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import log1p
 
-from ..equations.sources import SparseEquations
+from ..equations.law import DeltaModel
 from ..errors import AccuracyWarning, DescriptorError, TooLargeError, warn
 from ..linalg.extended import Extended
 from ..linalg.limits import DENSE_LIMIT
@@ -27,7 +26,7 @@ from ..structure.problem import Problem
 from .poles import all_poles, invariant_zeros, stays_sparse
 from .polynomial import Polynomial, divide_out_root
 from .realization import StochasticEquations, regular_plan, square_equations
-from .sparse import SparsePencil, nearest_roots, solve_at_points
+from .sparse import nearest_roots, solve_at_points, sparse_pencil
 
 _VALUES_AT_ONCE = 2**21  # bounds the memory of a batch of dense solves
 _FEW_OUTPUTS = 50  # more are a field, which is judged beside its largest value
@@ -73,12 +72,8 @@ def transfer(problem: Problem, points: Array, warn_infinite: bool) -> Array:
 
 def _by_sparse_solves(problem: Problem, points: Array) -> Array:
     """Return the values from sparse factors, with NaN at a pole."""
-    model, source = problem.model, problem.model.source
-    assert isinstance(source, SparseEquations)
+    model, pencil = problem.model, sparse_pencil(problem)
     _, d, p = model.shape
-    pencil = problem.cached(
-        "sparse pencil", lambda: SparsePencil(source, model.tol, model.continuous)
-    )
     reading = model.readout.pencil(d, True).map(lambda X: rescaled(X, 1.0, pencil.units[:d]))
     Du = dense(model.readout.matrices(d, p, True)[2])
 
@@ -209,24 +204,20 @@ def limit_at(
     return exact_sum(y, equations.Du), infinite, order > 0
 
 
+def response_at(model: DeltaModel[Array], offset: complex) -> Array:
+    """Return the response of a state-space model at z = 1 + offset, with one refinement."""
+    delta, B, C, D = model
+    matrix = offset * np.eye(len(delta)) - delta
+    rows = equilibrate_rows(matrix)
+    x = np.linalg.solve(matrix * rows, B * rows)
+    return D + C @ (x + np.linalg.solve(matrix * rows, (B - matrix @ x) * rows))
+
+
 def frequencies_and_damping(rates: Array) -> tuple[Array, Array]:
     """Return the natural frequencies and damping ratios of poles s. At s = 0 the ratio is 1."""
     frequencies = np.abs(rates)
     ratios = np.divide(-rates.real, frequencies, out=np.ones(len(rates)), where=frequencies > 0)
     return frequencies, ratios
-
-
-def continuous_poles(problem: Problem) -> Array:
-    """Return s = log(z) / dt for each pole z of a discrete system, and 0 for a delay.
-
-    Near z = 1 the logarithm is taken from z - 1, which has the digits of slow modes.
-    """
-    poles = all_poles(problem)
-    offsets = np.where(poles.values == 0, 0, poles.offsets)
-    near = np.abs(offsets) < 0.5
-    from_offsets = log1p(np.where(near, offsets, 0))
-    from_values = np.log(np.where(near, 1, poles.values))
-    return np.where(near, from_offsets, from_values) / problem.model.dt
 
 
 def first_frequency_below(problem: Problem, level: float) -> float:
@@ -255,11 +246,10 @@ def plot_frequencies(problem: Problem, dt: float, count: int | None = None) -> A
     Without a `count`, the resonances themselves are added to the grid.
     """
     model = problem.model
-    if not isinstance(model.source, SparseEquations) or not stays_sparse(model):
+    if not stays_sparse(model):
         return None
-    pencil = SparsePencil(model.source, model.tol, model.continuous)
     at_rest = 0.0 if model.continuous else 1.0
-    rates = nearest_roots(pencil, 2 * _PLOTTED_MODES, at_rest, "pole").values
+    rates = nearest_roots(sparse_pencil(problem), 2 * _PLOTTED_MODES, at_rest, "pole").values
     if dt:
         rates = np.log(rates[np.abs(rates) > SENSITIVE] + 0j) / dt
     rates = rates[np.abs(rates) > SENSITIVE * max_abs(rates)]

@@ -4,8 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from ctrl_side.design.margins import swept_response
-from ctrl_side.design.modal_response import ModalResponse
+from ctrl_side.design.margins import ModalResponse, swept_response
 from ctrl_side.equations.law import DeltaModel
 
 ANGLES = np.geomspace(1e-5, np.pi, 7)

@@ -6,7 +6,7 @@ from scipy.linalg import eigvals
 
 import ctrl_side as cs
 from ctrl_side.linalg.stochastic import Stochastic
-from ctrl_side.lti.uncoupled import uncoupled_roots
+from ctrl_side.lti.roots import uncoupled_roots
 
 from ..support.checks import root_distance
 
