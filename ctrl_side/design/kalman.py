@@ -10,7 +10,7 @@ but that no noise excites are learned by a second stage, as in Friedland's filte
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import schur, solve_sylvester
+from scipy.linalg import solve_sylvester
 
 from ..equations.law import ControlLaw, DeltaModel
 from ..errors import DescriptorError, NotCausalError, collected_warnings, listing
@@ -288,17 +288,12 @@ class _Error:
     def covariance_with(self, delta: Array, on_error: Array, on_noise: Array) -> Array:
         """Return the covariance of ζ with e, for ζ(n+1) = ζ + delta ζ + on_error e + on_noise w.
 
-        It solves the Stein equation a row at a time, in the Schur form of delta.
+        The modes of ζ are on the unit circle, so their step can be inverted. That turns the Stein
+        equation into a Sylvester equation.
         """
-        F = np.eye(len(self.P)) + self._balanced.delta
-        scale = balance_state_matrix(delta)
-        triangle, vectors = schur(delta * scale / scale[:, None], output="complex")
-        source = (on_error @ self.P / self._scale) @ F.T + on_noise @ self._balanced.B.T
-        rows = vectors.conj().T @ (source / scale[:, None])
-        for k in reversed(range(len(rows))):
-            right = rows[k] + F @ (triangle[k, k + 1 :] @ rows[k + 1 :])
-            rows[k] = -np.linalg.solve(self._balanced.delta + triangle[k, k] * F, right)
-        return (vectors @ rows).real * scale[:, None] * self._scale
+        source = on_error @ (self.P + self.P @ self.model.delta.T) + on_noise @ self.model.B.T
+        back = np.linalg.inv(np.eye(len(delta)) + delta)
+        return self.steady_response(-(back @ delta).T, (back @ source).T).T
 
 
 def anti_windup_law(

@@ -40,7 +40,8 @@ class Naming(NamedTuple):
     @classmethod
     def of(cls, plant: DesignProblem, stages: Stages, stage: Stage) -> "Naming":
         """Return the naming for the state of a stage."""
-        meaning, tester = plant.physics.meaning_of(plant.model), RankTester.of_rounding(stages.tol)
+        meaning, labels = plant.physics.meaning_of(plant.model), plant.states
+        tester = RankTester.of_rounding(stages.tol)
 
         def on_state(rows: Array) -> Stochastic:
             """Turn rows on (x(n), x(n+1) - x(n)) into rows of like size on the state."""
@@ -50,7 +51,7 @@ class Naming(NamedTuple):
         def labels_of(find: Callable[..., Array], rows: Stochastic) -> list[str]:
             """Return the labels of the coordinates that `find` picks from some eigenvectors."""
             indices = find(rows, on_state(meaning.position), on_state(meaning.velocity), tester)
-            return [plant.problem.labels[index] for index in indices]
+            return [labels[index] for index in indices]
 
         return cls(partial(labels_of, _moving_coordinates), partial(labels_of, _read_coordinates))
 

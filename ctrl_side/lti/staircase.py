@@ -99,7 +99,7 @@ def staircase(problem: Problem) -> Staircase:
     independent = np.sort(pivots(np.linalg.qr(image).Q))
     part = _restricted(model, pencil, D, independent, to_unknowns, kept)
     if len(kept) < len(V):
-        _check_response(problem, part, [problem.labels[index] for index in kept])
+        _check_response(problem, part)
     return Staircase(matrices, U, V, steps, part, kept)
 
 
@@ -324,9 +324,9 @@ def _restricted(
     return replace(bare, source=source, readout=readout, memoryless=memoryless)
 
 
-def _check_response(problem: Problem, part: Model, labels: list[str]) -> None:
+def _check_response(problem: Problem, part: Model) -> None:
     """Warn if the part misses the system's transfer function, as small misfits can make it do."""
-    equations = stochastic_equations(Problem(part, labels))
+    equations = stochastic_equations(Problem(part, ()))
     error = Samples(problem).error_of(
         lambda offset: limit_at(equations, complex(1 + offset), part.tol)[0].value
     )
