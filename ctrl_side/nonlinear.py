@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import control
 import numpy as np
@@ -16,6 +17,7 @@ from .arguments.values import (
     Selection,
     SignalLike,
     as_columns,
+    as_indices,
     as_integer,
     require_real,
 )
@@ -30,7 +32,7 @@ from .mechanical import MechanicalModel
 from .mechanics.sampling import series_of
 from .results import Controller, Feedback, Response, as_move, as_response
 from .simulation import request
-from .system import output_law
+from .system import DescriptorSystem2, output_law
 
 
 class NonlinearMechanism:
@@ -233,24 +235,24 @@ class NonlinearMechanism:
         time, first = request.time_grid(timepts, dt, 0)
         signals = self._signals(start["position"][:, 0], dt)
         bounds = None if limits is None else request.parse_limits(limits, self.input_labels)
-        bounds = self._all_limits(bounds)
+        if own := self._equations.input_range:
+            bounds = own if bounds is None else request.Limits(*map(own.clip, bounds))
         wiring, references = self._wiring(feedback, signals, bounds is not None)
         reads_outputs = feedback is not None and not wiring.reads_state
         errors = request.parse_noise(noise, reads_outputs, time, dt, signals.output_labels)
         errors = np.zeros((1, 1, 1)) if errors is None else errors
         record = request.parse_record(inputs, "inputs", references, time, dt)
         require_real("simulate()", record[0], errors)
-        others = {"noise": errors}
-        if follow is not None:
-            move = as_move(follow, time, signals)
-            if follow._series is not None:
-                _warn_of_parts_left_out("follow was planned")
-            move = runs.absolute_move(self._equations, move, time, wiring, self.state_labels)
-            move.warn_if_beyond(bounds, time, self.input_labels)
-            wiring = wiring._replace(move=move)
-            others["follow"] = move.inputs
+        move = None if follow is None else as_move(follow, time, signals)
+        if follow is not None and follow._series is not None:
+            _warn_of_parts_left_out("follow was planned")
+        nominal = runs.nominal_run(self._equations, wiring, move, time, self.state_labels)
+        if move is not None:
+            nominal.warn_if_beyond(bounds, time, self.input_labels)
+            wiring = wiring._replace(tracked=())  # the set points are offsets from the move
+        others = {"noise": errors} if move is None else {"noise": errors, "follow": move.inputs}
         asked = request.as_request(time, first, record, start, False, {}, **others)
-        run = runs.run_machine(self._equations, self._motion, dt, asked, wiring, bounds, errors)
+        run = runs.run_machine(partial(self._motion, dt=dt), asked, wiring, nominal, bounds, errors)
         return as_response(run, asked, signals)
 
     @property
@@ -262,13 +264,6 @@ class NonlinearMechanism:
         """Start a run."""
         own = self._equations.own_motion(q, v, dt)
         return own or IntegratedMotion(self._equations, q, v, dt, self.state_labels)
-
-    def _all_limits(self, given: request.Limits | None) -> request.Limits | None:
-        """Return the user's limits on the inputs, together with any that the machine has."""
-        own = self._equations.input_range
-        if own is None or given is None:
-            return own or given
-        return request.Limits(own.clip(given.low), own.clip(given.high))
 
     def _signals(self, q: Array, dt: float) -> control.InputOutputSystem:
         """Return the labels and the sample time of a run."""
@@ -289,7 +284,8 @@ class NonlinearMechanism:
         """Return the law of `feedback` with its operating point, and the reference's labels."""
         if feedback is None:
             return runs.Wiring.open(signals.ninputs), self.input_labels
-        _warn_of_parts_in_series(feedback)
+        if (plant := _designed_for(feedback)) is not None and series_of(plant._model) is not None:
+            _warn_of_parts_left_out("feedback was designed")
         if isinstance(feedback, Feedback):
             law = feedback._law_for(signals, self.state_labels)
             waits = feedback.closed_loop.input_shift > 0
@@ -384,29 +380,46 @@ class NonlinearMechanism:
         >>> np.sort(model.poles().imag).round(4)
         array([-4.9523,  4.9523])
         """
-        labels = (self.state_labels, self.input_labels)
-        position = by_label(position, "position", self._position_labels, "state")
-        found = linearized(self._equations, position, velocity, inputs, fixed, labels)
-        matrices: dict[str, Any] = found.matrices
+        states, labels = self.state_labels, (self.state_labels, self.input_labels)
+        guess = _vector(position, "position", self._position_labels, "state")
+        v = _vector(0 if velocity is None else velocity, "velocity", states, "state")
+        u = None if inputs is None else _vector(inputs, "inputs", self.input_labels, "input")
+        keywords, point = linearized(self._equations, guess, v, u, _held(fixed, states), labels)
         model = MechanicalModel(
-            **matrices,
-            tol=found.tol,
+            **keywords,
             name=self.name,
-            states=self.state_labels,
+            states=states,
             inputs=self.input_labels or None,
             outputs=self.output_labels,
         )
-        model._operating_point = found.point
+        model._operating_point = point
         return model
 
 
-def _warn_of_parts_in_series(feedback: object) -> None:
-    """Warn if `feedback` was designed with a dead time, an actuator or a sensor."""
-    if not isinstance(feedback, Controller | Feedback):
-        return
-    plant = feedback.plant if isinstance(feedback, Controller) else feedback.closed_loop
-    if series_of(plant._model) is not None:
-        _warn_of_parts_left_out("feedback was designed")
+def _vector(value: object, name: str, labels: list[str], kind: str) -> Array:
+    """Return one real vector, which may be given by label. A number fills it."""
+    columns = as_columns(by_label(value, name, labels, kind), name, len(labels))
+    if columns.shape[1] != 1 or np.iscomplexobj(columns):
+        expected = counted(len(labels), "real number")
+        raise DescriptorError(f"{name} must be one vector of {expected}.")
+    return columns[:, 0]
+
+
+def _held(fixed: object, labels: list[str]) -> list[int]:
+    """Return the indices of the coordinates in `fixed`. A SymPy symbol stands for its name."""
+    if isinstance(fixed, list | tuple):
+        fixed = [getattr(entry, "name", entry) for entry in fixed]
+    elif not np.iterable(fixed):
+        fixed = getattr(fixed, "name", fixed)
+    indices = {label: index for index, label in enumerate(labels)}
+    return [] if fixed is None else as_indices(fixed, "fixed", indices)
+
+
+def _designed_for(feedback: object) -> DescriptorSystem2 | None:
+    """Return the sampled model behind a `Controller` or a `Feedback`."""
+    if isinstance(feedback, Feedback):
+        return feedback.closed_loop
+    return feedback.plant if isinstance(feedback, Controller) else None
 
 
 def _warn_of_parts_left_out(subject: str) -> None:
@@ -420,11 +433,7 @@ def _warn_of_parts_left_out(subject: str) -> None:
 
 def _sample_time(feedback: object) -> float | None:
     """Return the sample time that `feedback` was made for, if it has one."""
-    if isinstance(feedback, Controller):
-        feedback = feedback.plant
-    elif isinstance(feedback, Feedback):
-        feedback = feedback.closed_loop
-    dt = getattr(feedback, "dt", None)
+    dt = getattr(_designed_for(feedback) or feedback, "dt", None)
     return None if dt is True or not dt else float(dt)
 
 

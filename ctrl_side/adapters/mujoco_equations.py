@@ -64,7 +64,7 @@ class MujocoEquations(MachineEquations):
         self.position_labels = features.joint_labels(model)[0]
         self.input_range = _control_range(model)
         self.model = _own_copy(model)
-        self.positions, self.coordinates, self.inputs = model.nq, model.nv, model.nu
+        self.coordinates, self.inputs = model.nv, model.nu
         kinds = features.sensor_kinds(model)
         self.reads_acceleration = any(kind in features.ACCELERATION_SENSORS for kind in kinds)
 
@@ -244,6 +244,7 @@ class MujocoEquations(MachineEquations):
 class MujocoMotion(Motion):
     """A run by MuJoCo's own steps, from a start that satisfies the equalities."""
 
+    equations: MujocoEquations
     expected_residual = 0.01
     advice = "MuJoCo's equalities are soft: stiffen them with solref and solimp."
 

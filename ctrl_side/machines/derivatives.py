@@ -18,6 +18,9 @@ from ..linalg.thresholds import EPSILON
 Function = Callable[[Array], Array]
 """A vector as a function of the deviation of its variables from a point."""
 
+OUTSIDE_DOMAIN = (ValueError, ArithmeticError)
+"""What a user's function may raise at a point where it is not defined."""
+
 _RATIO = 4.0
 _WINDOW = 4
 # The least step of the first window suits a variable of size one. With 20 bits it is added to the
@@ -92,15 +95,15 @@ def differentiate_with(function: Function, steps: Array) -> Array:
     for unit, least in zip(np.eye(len(steps)), steps, strict=True):
         window = least * _RATIO ** np.arange(_WINDOW)
         slopes = [(function(h * unit) - function(-h * unit)) / (2 * h) for h in window]
-        columns.append(_extrapolated(np.array(slopes))[0][0])
+        columns.append(extrapolated(np.array(slopes))[0][0])
     return np.transpose(columns)
 
 
-def _extrapolated(values: Array) -> tuple[Array, Array]:
+def extrapolated(values: Array, ratio: float = _RATIO) -> tuple[Array, Array]:
     """Return the limit in each window of a series in step², and the last change on the way."""
     for order in range(1, _WINDOW):
         change = values[:-1] - values[1:]
-        values = values[:-1] + change / (_RATIO ** (2 * order) - 1)
+        values = values[:-1] + change / (ratio ** (2 * order) - 1)
     return values, np.abs(change)
 
 
@@ -133,15 +136,15 @@ class _Ladder:
         """Return the changes ahead and behind, or NaN if either is outside the domain."""
         try:
             pair = [self._function(step * self._unit), self._function(-step * self._unit)]
-        except (ValueError, ArithmeticError):
+        except OUTSIDE_DOMAIN:
             return np.full((2, len(self._centre)), np.nan)
         return np.array(pair) - self._centre
 
     def _fitted(self) -> _Windows:
         """Extrapolate the odd part for the derivative, and the even part to see a kink."""
         steps, pairs = np.array(self.steps)[:, None], np.array(self._pairs)
-        derivatives, odd = _extrapolated((pairs[:, 0] - pairs[:, 1]) / (2 * steps))
-        _, even = _extrapolated((pairs[:, 0] + pairs[:, 1]) / (2 * steps**2))
+        derivatives, odd = extrapolated((pairs[:, 0] - pairs[:, 1]) / (2 * steps))
+        _, even = extrapolated((pairs[:, 0] + pairs[:, 1]) / (2 * steps**2))
         least = steps[: len(odd)]
         misfits = odd * least + even * least**2
         misfits[np.isnan(misfits)] = np.inf

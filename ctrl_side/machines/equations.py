@@ -27,6 +27,7 @@ class Point(NamedTuple):
 class Motion(ABC):
     """A machine in motion, at the position q and the velocity v."""
 
+    equations: "MachineEquations"
     q: Array
     v: Array
     expected_residual: float  # a larger one gets a warning, with the advice
@@ -48,12 +49,11 @@ class Motion(ABC):
 class MachineEquations(ABC):
     """M(q) v' + J(q)ᵀλ + A(q)ᵀμ = f(q, v, u), with g(q) = 0, A(q) v = 0 and y = h(q, v, u, v').
 
-    A position q has `positions` entries. A velocity, a force and a step from one position to
-    another have `coordinates` entries, which is fewer if q holds quaternions. All values are
-    dense arrays that the caller may keep, and no argument is changed.
+    A velocity, a force and a step from one position to another have `coordinates` entries. A
+    position q has more if it holds quaternions. All values are dense arrays that the caller may
+    keep, and no argument is changed.
     """
 
-    positions: int
     coordinates: int
     inputs: int
     has_exact_jacobian = False  # set by the sources that override `jacobian`
@@ -78,17 +78,16 @@ class MachineEquations(ABC):
         """Return the size of any terms that the source knows to cancel inside y."""
         return 0.0
 
+    @abstractmethod
     def constraint(self, q: Array) -> Array:
         """Return g."""
-        return np.zeros(0)
 
     def jacobian(self, q: Array) -> Array:
-        """Return J, the derivative of g along `moved`."""
-        found = differentiate(lambda step: self.constraint(self.moved(q, step)), self.sizes(q))
-        return found.matrix.value
+        """Return J, the derivative of g along `moved`, if it is exact or g is empty."""
+        return np.zeros((0, self.coordinates))
 
     def jacobian_near(self, q: Array) -> tuple[Callable[[Array], Array], Estimate]:
-        """Return a faster `jacobian` for positions near q, and J at q with its errors."""
+        """Return J as a function of the positions near q, and J at q with its errors."""
         if self.has_exact_jacobian or not len(self.constraint(q)):
             return self.jacobian, Estimate.rounded(self.jacobian(q))
         found = differentiate(lambda step: self.constraint(self.moved(q, step)), self.sizes(q))
@@ -110,9 +109,9 @@ class MachineEquations(ABC):
         """Return A."""
         return np.zeros((0, self.coordinates))
 
+    @abstractmethod
     def output(self, q: Array, v: Array, u: Array, acceleration: Array) -> Array:
         """Return y."""
-        return q.copy()
 
     def moved(self, q: Array, step: Array) -> Array:
         """Return the position that is reached from q in unit time at the velocity `step`."""
@@ -124,9 +123,7 @@ class MachineEquations(ABC):
 
     def sizes(self, q: Array) -> Array:
         """Return for each coordinate the size of the numbers that a step is added to."""
-        if self.positions == self.coordinates:
-            return np.abs(q)
-        return np.ones(self.coordinates)
+        return np.abs(q)
 
     def require_modelled(self, q: Array) -> None:  # noqa: B027
         """Refuse a position at which the source has effects that these equations leave out."""
@@ -157,22 +154,16 @@ class FunctionEquations(MachineEquations):
     ) -> None:
         """Keep the functions. `sizes` counts the coordinates, inputs and, if known, outputs."""
         self.coordinates, self.inputs, self._outputs = sizes
-        self.positions = self.coordinates
-        given = {
-            "force(q, v, u)": force,
+        _require_function(force, "force(q, v, u)")
+        optional = {
+            "mass(q)": mass if callable(mass) else None,
             "constraint(q)": constraint,
             "velocity_constraint(q)": velocity_constraint,
             "output(q, v)": output,
         }
-        for call, function in given.items():
-            if not callable(function) and (function is not None or call.startswith("force")):
-                raise DescriptorError(
-                    f"{call.partition('(')[0]} must be a function {call}; "
-                    f"got a {type(function).__name__}."
-                )
-        for call, candidate in {"mass(q)": mass, **given}.items():
-            if callable(candidate):
-                _require_signature(candidate, call)
+        for call, function in optional.items():
+            if function is not None:
+                _require_function(function, call)
         square = (self.coordinates, self.coordinates)
         self._mass = mass if callable(mass) else shaped(_real(mass, "mass"), "mass", square)
         self._force, self._constraint = force, constraint
@@ -187,41 +178,33 @@ class FunctionEquations(MachineEquations):
 
     def force(self, q: Array, v: Array, u: Array) -> Array:
         """Return f."""
-        name = "force(q, v, u)"
-        return _vector(checked_call(self._force, name, q, v, u), name, self.coordinates)
+        return _checked_vector(self._force, "force(q, v, u)", self.coordinates, q, v, u)
 
     def constraint(self, q: Array) -> Array:
         """Return g."""
         if self._constraint is None:
-            return super().constraint(q)
-        return _vector(checked_call(self._constraint, "constraint(q)", q), "constraint(q)", None)
-
-    def jacobian(self, q: Array) -> Array:
-        """Return J, by differences."""
-        if self._constraint is None:
-            return np.zeros((0, self.coordinates))
-        return super().jacobian(q)
+            return np.zeros(0)
+        return _checked_vector(self._constraint, "constraint(q)", None, q)
 
     def velocity_constraint(self, q: Array) -> Array:
         """Return A."""
         if self._velocity_constraint is None:
             return super().velocity_constraint(q)
-        name = "velocity_constraint(q)"
-        return shaped(
-            checked_call(self._velocity_constraint, name, q), name, (None, self.coordinates)
-        )
+        name, shape = "velocity_constraint(q)", (None, self.coordinates)
+        return shaped(checked_call(self._velocity_constraint, name, q), name, shape)
 
     def output(self, q: Array, v: Array, u: Array, acceleration: Array) -> Array:
         """Return y."""
         if self._output is None:
             return q.copy()
-        return _vector(
-            checked_call(self._output, "output(q, v)", q, v), "output(q, v)", self._outputs
-        )
+        return _checked_vector(self._output, "output(q, v)", self._outputs, q, v)
 
 
-def _require_signature(function: Callable[..., object], call: str) -> None:
-    """Refuse a function that cannot be called as `call` shows."""
+def _require_function(function: object, call: str) -> None:
+    """Refuse what cannot be called as `call` shows."""
+    expected = f"{call.partition('(')[0]} must be a function {call}"
+    if not callable(function):
+        raise DescriptorError(f"{expected}; got a {type(function).__name__}.")
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled functions may have none
@@ -229,9 +212,7 @@ def _require_signature(function: Callable[..., object], call: str) -> None:
     try:
         signature.bind(*call.split(","))
     except TypeError:
-        raise DescriptorError(
-            f"{call.partition('(')[0]} must be a function {call}; got one that takes {signature}."
-        ) from None
+        raise DescriptorError(f"{expected}; got one that takes {signature}.") from None
 
 
 def checked_call(function: Callable[..., object], name: str, *arguments: Array) -> Array:
@@ -255,8 +236,9 @@ def _real(value: object, name: str) -> Array:
     return array
 
 
-def _vector(array: Array, name: str, size: int | None) -> Array:
-    """Return a number, a row or a column as a vector, which must have `size` entries if given."""
+def _checked_vector(function: Callable, name: str, size: int | None, *arguments: Array) -> Array:
+    """Return a function's number, row or column as a vector, of `size` entries if that is given."""
+    array = checked_call(function, name, *arguments)
     if array.size not in (1, *array.shape) or size not in (None, array.size):
         expected = "a vector" if size is None else f"a vector of {counted(size, 'number')}"
         raise DescriptorError(f"{name} has shape {array.shape}; expected {expected}.")

@@ -20,7 +20,7 @@ from numpy.linalg import norm
 from ..errors import DescriptorError
 from ..linalg.matrices import Array, max_abs
 from ..linalg.thresholds import BALANCED, DEFAULT_TOL, EPSILON, LEAKAGE, RESOLVED, ROUNDING
-from .derivatives import Derivative
+from .derivatives import OUTSIDE_DOMAIN, Derivative
 from .equations import MachineEquations, Point
 from .expansion import Expansion, Span, Variable, coordinate_weights
 
@@ -103,12 +103,10 @@ def _followed(
     """
 
     def tried(share: float) -> tuple[_State | None, float]:
-        try:
-            with np.errstate(all="ignore"):
-                state, found = trial(share)
-                return state, float(norm(found - residual - share * change) / norm(share * change))
-        except (ValueError, ArithmeticError):  # outside the domain of the user's functions
-            return None, np.inf
+        with suppress(*OUTSIDE_DOMAIN), np.errstate(all="ignore"):
+            state, found = trial(share)
+            return state, float(norm(found - residual - share * change) / norm(share * change))
+        return None, np.inf
 
     for share in 0.5 ** np.arange(halvings + 1):
         state, miss = tried(share)
@@ -210,11 +208,9 @@ class _Search:
         at_zero = force(u)
 
         def change(inputs: Array) -> float:
-            try:
-                with np.errstate(all="ignore"):
-                    return float(norm(force(inputs) - at_zero))
-            except (ValueError, ArithmeticError):
-                return np.nan
+            with suppress(*OUTSIDE_DOMAIN), np.errstate(all="ignore"):
+                return float(norm(force(inputs) - at_zero))
+            return np.nan
 
         for index, unit in enumerate(np.eye(len(u))):
             whole = change(unit)

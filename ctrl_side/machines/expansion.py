@@ -114,12 +114,6 @@ class Span(NamedTuple):
         """Return an orthonormal basis, in columns, of what the rows map to zero."""
         return self.right[len(self.values) :].T
 
-    @property
-    def relations(self) -> Array:
-        """Return the combinations of the given rows that vanish, in columns."""
-        lengths = np.where(np.isinf(self.lengths), 1.0, self.lengths)
-        return self.left[:, len(self.values) :] / lengths[:, None]
-
     def solution(self, right_side: Array) -> Array:
         """Return the shortest x that brings rows @ x nearest to the right side."""
         rank = len(self.values)
@@ -129,5 +123,7 @@ class Span(NamedTuple):
         """Return the shortest x that brings x @ rows nearest to the vector."""
         rank = len(self.values)
         x = self.left[:, :rank] @ (self.right[:rank] @ vector / self.values) / self.lengths
-        basis = np.linalg.qr(self.relations)[0]
+        # Any combination of the rows that vanishes could be added to x, so take those out.
+        lengths = np.where(np.isinf(self.lengths), 1.0, self.lengths)
+        basis = np.linalg.qr(self.left[:, rank:] / lengths[:, None])[0]
         return x - basis @ (x @ basis)

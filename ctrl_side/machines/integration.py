@@ -17,10 +17,10 @@ from ..errors import DescriptorError, NoSolutionError, NotUniqueError, listing
 from ..linalg.matrices import Array, max_abs
 from ..linalg.rank import main_entries
 from ..linalg.thresholds import ACCURATE, EPSILON, LEAKAGE, ROUNDING
-from .derivatives import differentiate
+from .derivatives import OUTSIDE_DOMAIN, differentiate
 from .equations import MachineEquations, Motion
 from .expansion import Span
-from .manifold import Manifold, singular_pose
+from .manifold import Manifold
 
 _TOLERANCE = 1e-10  # relative, for each step
 _STEPS_IN_STRETCH = 20  # between two projections
@@ -63,11 +63,8 @@ class IntegratedMotion(Motion):
         self._first_values = self.manifold.span(self.manifold.matrix(self.q)).values
 
     def outputs(self, u: Array) -> Array:
-        """Return y under the input u."""
-        acceleration = np.zeros_like(self.v)
-        if self.equations.reads_acceleration:
-            acceleration = self._balance(self.q, self.v, u).acceleration
-        return self.equations.output(self.q, self.v, u, acceleration)
+        """Return y under the input u. Only MuJoCo's sensors read the acceleration."""
+        return self.equations.output(self.q, self.v, u, np.zeros_like(self.v))
 
     def forces(self, u: Array) -> tuple[Array, float]:
         """Return λ and μ under the input u, and the relative error in the equations."""
@@ -120,7 +117,7 @@ class IntegratedMotion(Motion):
                 return np.full(2 * size, np.nan)
             try:
                 found = self._balance(q + state[:size], state[size:], u)
-            except (ValueError, ArithmeticError) as error:
+            except OUTSIDE_DOMAIN as error:
                 if np.isfinite(state).all():
                     refusals.append(error)
                 return np.full(2 * size, np.nan)
@@ -148,7 +145,7 @@ class IntegratedMotion(Motion):
             longest = max(longest, solver.step_size)
             if self.manifold.rank:
                 after = self._balance(q + solver.y[:size], solver.y[size:], u)
-                self._require_regular(solver, q, here.span, after.C, time)
+                self._require_regular(solver, here.span, after.C, time)
                 here = after
             if solver.status == "finished" or self.manifold.has_outgrown(q + solver.y[:size], 4):
                 break
@@ -211,9 +208,7 @@ class IntegratedMotion(Motion):
                 "mass, or constrain it."
             )
 
-    def _require_regular(
-        self, solver: OdeSolver, origin: Array, before: Span, C: Array, time: float
-    ) -> None:
+    def _require_regular(self, solver: OdeSolver, before: Span, C: Array, time: float) -> None:
         """Refuse a step through a singular pose, where a determinant changes its sign."""
         rank = len(before.values)
 
@@ -229,7 +224,7 @@ class IntegratedMotion(Motion):
         path, matrix = solver.dense_output(), self.manifold.matrix
 
         def position(t: float) -> Array:
-            return origin + path(t)[: len(origin)]
+            return self.q + path(t)[: len(self.q)]
 
         ends = solver.t_old, solver.t
         root = brentq(
@@ -238,7 +233,7 @@ class IntegratedMotion(Motion):
         # The sign also changes if the rows merely turn far, and then they keep their rank.
         values = np.linalg.svd(scaled(matrix(position(root))), compute_uv=False)
         if values[rank - 1] < _NEARLY_SINGULAR * before.values[rank - 1]:
-            raise singular_pose(position(root), time + root)
+            raise _singular_pose(position(root), time + root)
 
     def _stuck(self, q: Array, time: float, cause: Exception | None = None) -> DescriptorError:
         """Word the error for a run whose steps have shrunk to nothing."""
@@ -248,11 +243,19 @@ class IntegratedMotion(Motion):
         if rank := self.manifold.rank:
             values = self.manifold.span(self.manifold.matrix(q), rank).values
             if values[rank - 1] < _NEARLY_SINGULAR * self._first_values[rank - 1]:
-                return singular_pose(q, time)
+                return _singular_pose(q, time)
         return NoSolutionError(
             f"{start} Either the motion diverges, or the mass vanishes, or a force keeps jumping, "
             "as dry friction does at rest. Smooth such a force, for example with tanh."
         )
+
+
+def _singular_pose(q: Array, time: float) -> DescriptorError:
+    """Word the error for a run that reaches a pose where the constraints lose rank."""
+    return NotUniqueError(
+        f"The machine reaches a singular pose at t = {time:.6g}, near q = {q}. Its constraints "
+        "lose rank there, so they do not determine how it moves on."
+    )
 
 
 def _rounding_of_force(
@@ -271,7 +274,7 @@ def _rounding_of_force(
     places = np.sqrt(np.arange(1, 25) / 25)  # uneven, since even steps can all round alike
     powers = np.vander(2 * places - 1, 6)
     noise, is_open = np.zeros(len(v)), np.ones(len(v), bool)
-    with suppress(ValueError, ArithmeticError):  # the start is at the end of the domain of f
+    with suppress(*OUTSIDE_DOMAIN):  # the start is at the end of the domain of f
         # In small units the line is long, and shows only the rounding of its own large values.
         for length in _NOISE_LINES:
             line = np.array([force(place * length * found.steps) for place in places])

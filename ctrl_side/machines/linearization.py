@@ -5,15 +5,13 @@ With r = Jᵀλ + Aᵀμ − f, and λ and μ held at their values there,
     K = ∂r/∂q,    G = ∂r/∂v,    B = −∂r/∂u,    H = J,    Hv = A,    Hq = ∂(A v)/∂q.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
 
-from ..arguments.labelled import by_label
-from ..arguments.values import as_columns, as_indices
 from ..equations.operating_point import OperatingPoint
-from ..errors import AccuracyWarning, DescriptorError, RankWarning, counted, listing, warn
+from ..errors import AccuracyWarning, DescriptorError, RankWarning, listing, warn
 from ..linalg.matrices import Array, max_abs, probe
 from ..linalg.rank import main_entries
 from ..linalg.thresholds import (
@@ -25,7 +23,7 @@ from ..linalg.thresholds import (
     ROUNDING,
     SAFELY_NONZERO,
 )
-from .derivatives import Estimate, differentiate
+from .derivatives import OUTSIDE_DOMAIN, Estimate, differentiate
 from .equations import MachineEquations, Point
 from .equilibrium import find_equilibrium
 from .expansion import Expansion, Part, Span, Variable, coordinate_weights
@@ -42,79 +40,57 @@ _BLOCKS: dict[str, tuple[Part, Variable]] = {
 }
 
 
-class Linearization(NamedTuple):
-    """What a `MechanicalModel` is made of."""
+class _Pose:
+    """An operating point, with the constraints there in coordinates that are free of units."""
 
-    matrices: dict[str, Array]  # under the names of its arguments
-    tol: float
-    point: OperatingPoint
+    def __init__(
+        self, equations: MachineEquations, point: Point, states: list[str], inputs: list[str]
+    ) -> None:
+        self.equations, self.point, self.states, self.inputs = equations, point, states, inputs
+        self.near = Expansion(equations, point.q)
+        self.rows = self.near.constraint_rows(point.q)
+        self.weights = coordinate_weights(equations.mass(point.q), self.rows)
+        self.span = Span.of(self.rows / self.weights)
+        self.free = self.span.null_space / self.weights[:, None]  # the motions that are allowed
 
 
 def linearized(
     equations: MachineEquations,
-    position: object,
-    velocity: object,
-    inputs: object,
-    fixed: object,
+    guess: Array,
+    v: Array,
+    u: Array | None,
+    fixed: list[int],
     labels: tuple[list[str], list[str]],
-) -> Linearization:
-    """Check the arguments of `linearize`, and do it. `labels` are those of q and of u."""
-    states, input_labels = labels
-    guess = _vector(position, "position", equations.positions)
-    guess = equations.moved(guess, np.zeros(len(states)))  # which makes quaternions of length one
-    velocity = by_label(0 if velocity is None else velocity, "velocity", states, "state")
-    v = _vector(velocity, "velocity", len(states))
-    u = None
-    if inputs is not None:
-        u = _vector(by_label(inputs, "inputs", input_labels), "inputs", len(input_labels))
-    indices = {label: index for index, label in enumerate(states)}
-    if isinstance(fixed, list | tuple):  # a SymPy symbol stands for its name
-        fixed = [getattr(entry, "name", entry) for entry in fixed]
-    elif not np.iterable(fixed):
-        fixed = getattr(fixed, "name", fixed)
-    held = [] if fixed is None else as_indices(fixed, "fixed", indices)
-
+) -> tuple[dict[str, Any], OperatingPoint]:
+    """Return the keywords of a `MechanicalModel`, and its point. `labels` are those of q and u."""
+    guess = equations.moved(guess, np.zeros(len(v)))  # which makes quaternions of length one
     try:
-        point = find_equilibrium(equations, guess, v, u, held, states)
+        point = find_equilibrium(equations, guess, v, u, fixed, labels[0])
     except DescriptorError:
         equations.require_modelled(guess)  # a contact may be what holds the machine up
         raise
     equations.require_modelled(point.q)
     equations.require_unsaturated(point)
-    near = Expansion(equations, point.q)
-    rows = near.constraint_rows(point.q)
-    weights = coordinate_weights(equations.mass(point.q), rows)
-    span = Span.of(rows / weights)
-    _require_regular_pose(near, point.q, guess, weights, span)
-    _require_regular_coordinates(equations, point.q, weights, span, states)
-    matrices, steps = _matrices(near, point, labels)
+    pose = _Pose(equations, point, *labels)
+    _require_regular_pose(pose, guess)
+    _require_regular_coordinates(pose)
+    matrices, steps = _matrices(pose, pose.near, point)
     if v.any():
-        _require_steady(near, point, matrices, steps, weights, labels)
-    tol = _relative_error(matrices, weights, span)
+        _require_steady(pose, matrices, steps)
+    tol = _relative_error(pose, matrices)
 
     values = {name: matrix.value for name, matrix in matrices.items()}
-    values["H"] = values["H"] * np.isfinite(span.lengths[: len(values["H"]), None])
-    if v.any() and equations.positions != equations.coordinates:
+    values["H"] = values["H"] * np.isfinite(pose.span.lengths[: len(values["H"]), None])
+    if v.any() and len(point.q) != len(v):
         values = _in_turning_frames(values, equations, point)
     outputs = equations.output(point.q, v, point.u, np.zeros(len(v)))
-    found = OperatingPoint(point.q, v, point.u, outputs, point.forces)
     needed = {name: X for name, X in values.items() if X.size and (name != "Hq" or X.any())}
-    return Linearization(needed, tol, found)
+    return needed | {"tol": tol}, OperatingPoint(point.q, v, point.u, outputs, point.forces)
 
 
-def _vector(value: object, name: str, size: int) -> Array:
-    """Return one real vector. A number fills it."""
-    columns = as_columns(value, name, size)
-    if columns.shape[1] != 1 or np.iscomplexobj(columns):
-        raise DescriptorError(f"{name} must be one vector of {counted(size, 'real number')}.")
-    return columns[:, 0]
-
-
-def _matrices(
-    near: Expansion, point: Point, labels: tuple[list[str], list[str]]
-) -> tuple[dict[str, Estimate], Array]:
+def _matrices(pose: _Pose, near: Expansion, point: Point) -> tuple[dict[str, Estimate], Array]:
     """Return all matrices with their errors, and the steps that suited the coordinates."""
-    equations, (states, inputs) = near.equations, labels
+    equations, states, inputs = pose.equations, pose.states, pose.inputs
     names = {"q": states, "v": [f"the velocity of {label}" for label in states], "u": inputs}
     A = equations.velocity_constraint(point.q)
     matrices = {"M": Estimate.rounded(equations.mass(point.q)), "H": near.J}
@@ -144,9 +120,9 @@ def _matrices(
     return matrices, steps
 
 
-def _relative_error(matrices: dict[str, Estimate], weights: Array, constraints: Span) -> float:
+def _relative_error(pose: _Pose, matrices: dict[str, Estimate]) -> float:
     """Return the largest error of an entry beside its row and column, free of units."""
-    errors = {"H": 0.0}
+    weights, errors = pose.weights, {}
     for name, (value, error) in matrices.items():
         sizes, error = np.abs(value), error * (value != 0)
         if name in ("M", "G", "K", "B"):
@@ -160,8 +136,8 @@ def _relative_error(matrices: dict[str, Estimate], weights: Array, constraints: 
             scales = {"B": columns, "Du": sizes}.get(name, rows)
         errors[name] = float(max_abs(error / np.where(scales > 0, scales, np.inf)))
     # Near a singular pose, the constraint forces magnify the errors of J, and pass them on to K.
-    errors["K"] += errors["H"] / constraints.values.min(initial=1.0)
-    errors["H"] = max(errors["H"], CLOSE_CALL * constraints.neglected)
+    errors["K"] += errors["H"] / pose.span.values.min(initial=1.0)
+    errors["H"] = max(errors["H"], CLOSE_CALL * pose.span.neglected)
     worst = max(errors, key=lambda name: errors[name])
     if errors[worst] > CLOSE_CALL * NOISE_CEILING:
         warn(
@@ -170,16 +146,15 @@ def _relative_error(matrices: dict[str, Estimate], weights: Array, constraints: 
             "an inner iteration.",
             AccuracyWarning,
         )
-    tol = max(_keeping_soft_modes(errors[worst], matrices["K"], weights, constraints), errors["H"])
+    tol = max(_keeping_soft_modes(errors[worst], matrices["K"], pose.free), errors["H"])
     return float(np.clip(tol, DEFAULT_TOL, CLOSE_CALL * RESOLVED))
 
 
-def _keeping_soft_modes(tol: float, K: Estimate, weights: Array, constraints: Span) -> float:
+def _keeping_soft_modes(tol: float, K: Estimate, free: Array) -> float:
     """Lower `tol` to the error of a soft mode that it would blur beside a stiff spring.
 
     The model takes one error for all entries, but the large ones are often known far better.
     """
-    free = constraints.null_space / weights[:, None]
     left, values, right = np.linalg.svd(free.T @ K.value @ free)
     pushed, moved = np.abs(free @ left), np.abs(free @ right.T)
     terms, errors = ((pushed * (X @ moved)).sum(axis=0) for X in (np.abs(K.value), K.error))
@@ -188,20 +163,18 @@ def _keeping_soft_modes(tol: float, K: Estimate, weights: Array, constraints: Sp
     return float((errors[is_blurred] / terms[is_blurred]).min(initial=tol))
 
 
-def _require_regular_pose(
-    near: Expansion, q: Array, guess: Array, weights: Array, span: Span
-) -> None:
+def _require_regular_pose(pose: _Pose, guess: Array) -> None:
     """Refuse a pose at which the constraints lose rank. Rows that stay redundant are allowed."""
-    equations, count = near.equations, len(near.J.value)
+    near, q, weights, span, free = pose.near, pose.point.q, pose.weights, pose.span, pose.free
+    equations, count = pose.equations, len(near.J.value)
     lengths = norm(near.J.value / weights, axis=1)
-    before = Span.of(equations.jacobian(guess) / weights).lengths
+    before = Span.of(equations.jacobian_near(guess)[1].value / weights).lengths
     # A gradient vanishes if it shrank on the way here, or if it comes from the rounding of q.
     nudged = equations.moved(q, DEFAULT_TOL * equations.sizes(q) * probe(len(weights)))
     doubts = norm((near.constraint_rows(nudged)[:count] - near.J.value) / weights, axis=1)
     is_vanishing = (lengths <= NOISE_CEILING * before) | (lengths <= doubts)
     involved = np.flatnonzero(np.isfinite(before) & is_vanishing)
     if not len(involved):
-        free = span.null_space / weights[:, None]
         relations = span.left[:, len(span.values) :]
         if not relations.size or not free.size:
             return
@@ -246,20 +219,17 @@ def _require_regular_pose(
     )
 
 
-def _require_regular_coordinates(
-    equations: MachineEquations, q: Array, weights: Array, span: Span, labels: list[str]
-) -> None:
+def _require_regular_coordinates(pose: _Pose) -> None:
     """Refuse a pose at which a motion has no mass, although it has some at the poses around."""
-    free = span.null_space / weights[:, None]
+    equations, q, weights, free = pose.equations, pose.point.q, pose.weights, pose.free
     _, masses, motions = np.linalg.svd(free.T @ equations.mass(q) @ free)
-    massless = np.count_nonzero(masses <= ROUNDING * masses.max(initial=1.0))
-    if not massless:
+    if (masses > ROUNDING * masses.max(initial=1.0)).all():
         return
     direction = free @ probe(len(masses))
     try:
         with np.errstate(all="ignore"):
             other = equations.mass(equations.moved(q, _NEARBY * direction / max_abs(direction)))
-    except (ValueError, ArithmeticError):
+    except OUTSIDE_DOMAIN:
         return
     # M itself must gain rank: the free motions at the other pose are not the same ones.
     here, there = (
@@ -267,7 +237,7 @@ def _require_regular_coordinates(
         for M in (equations.mass(q), other)
     )
     if np.sum(there > SAFELY_NONZERO * there[0]) > np.sum(here > ROUNDING * here[0]):
-        involved = [labels[index] for index in main_entries(span.null_space @ motions[-1])]
+        involved = [pose.states[k] for k in main_entries(pose.span.null_space @ motions[-1])]
         raise DescriptorError(
             f"The pose is singular: a motion of {listing(involved)} has no mass there, but has at "
             "poses nearby, as with Euler angles in gimbal lock. Use coordinates that are regular "
@@ -275,21 +245,13 @@ def _require_regular_coordinates(
         )
 
 
-def _require_steady(
-    near: Expansion,
-    point: Point,
-    matrices: dict[str, Estimate],
-    steps: Array,
-    weights: Array,
-    labels: tuple[list[str], list[str]],
-) -> None:
+def _require_steady(pose: _Pose, matrices: dict[str, Estimate], steps: Array) -> None:
     """Refuse a motion that leaves the constraints, or along which the forces or matrices change."""
-    equations, v = near.equations, point.v
-    rows = near.constraint_rows(point.q)
-    lengths = Span.of(rows / weights).lengths
+    equations, point, weights = pose.equations, pose.point, pose.weights
+    v, rows, lengths = point.v, pose.rows, pose.span.lengths
     slips = np.abs(rows @ v) / lengths
     if max_abs(slips) > SAFELY_NONZERO * norm(weights * v):
-        row, count = int(np.argmax(slips)), len(near.J.value)
+        row, count = int(np.argmax(slips)), len(pose.near.J.value)
         name = f"constraint {row}" if row < count else f"velocity constraint {row - count}"
         raise DescriptorError(f"velocity breaks {name}, at the rate {rows[row] @ v:.4g}.")
 
@@ -313,12 +275,12 @@ def _require_steady(
         if max_abs(unbalanced / weights) > SAFELY_NONZERO * max_abs(terms / weights) > 0:
             row = int(np.argmax(np.abs(unbalanced) / weights))
             raise DescriptorError(
-                f"{start} a force of {unbalanced[row]:.4g} on {labels[0][row]} is left unbalanced."
+                f"{start} a force of {unbalanced[row]:.4g} on {pose.states[row]} is left unbalanced."
             )
         # A stiffness of zero is measured by that which the gyroscopic terms stand for.
         rate = max_abs(matrices["G"].value / np.outer(weights, weights))
         changed = []
-        for name, matrix in _matrices(there, later, labels)[0].items():
+        for name, matrix in _matrices(pose, there, later)[0].items():
             least = rate**2 * weights[:, None] if name == "K" else 0.0
             if _differ(matrix, matrices[name], 1.0 if name in ("B", "Du") else weights, least):
                 changed.append(name)

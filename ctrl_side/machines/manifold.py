@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..errors import DescriptorError, InconsistentStartError, NotUniqueError, warn
+from ..errors import InconsistentStartError, NotUniqueError, warn
 from ..linalg.matrices import Array, max_abs
 from ..linalg.thresholds import ACCURATE, EPSILON, LEAKAGE, SAFELY_NONZERO
-from .derivatives import differentiate, differentiate_with
+from .derivatives import OUTSIDE_DOMAIN, differentiate, differentiate_with, extrapolated
 from .equations import MachineEquations
 from .expansion import Span, coordinate_weights
 
@@ -82,12 +82,10 @@ class Manifold:
         equations, time = self.equations, 2 / float(max_abs(v / self._steps))
 
         def rate(matrix: Callable[[Array], Array]) -> Array:
-            def slope(t: float) -> Array:
-                return (matrix(q + t * v) - matrix(q - t * v)) @ v / (2 * t)
+            times = time * 2.0 ** np.arange(4)
+            return _limit([(matrix(q + t * v) - matrix(q - t * v)) @ v / (2 * t) for t in times])
 
-            return _limit([slope(time * 2**level) for level in range(4)])
-
-        if equations.has_exact_jacobian:
+        if equations.has_exact_jacobian or not self.holonomic:
             return rate(self.matrix)
         bend = self._second_derivative(q, v, time)
         if self.count == self.holonomic:
@@ -96,8 +94,6 @@ class Manifold:
 
     def _second_derivative(self, q: Array, v: Array, time: float) -> Array:
         """Return that of g along v. The least step, `time`, doubles while rounding limits it."""
-        if not self.holonomic:
-            return np.zeros(0)
         g, here = self.equations.constraint, self.equations.constraint(q)
 
         def quotient(t: float) -> Array:
@@ -107,7 +103,7 @@ class Manifold:
         best = _limit(values)
         terms, speeds = self._slopes @ np.abs(q), self._slopes @ np.abs(v)
         rounding = 8 * (self._noise + EPSILON * terms)
-        with suppress(ValueError, ArithmeticError):  # a longer step may leave the domain of g
+        with suppress(*OUTSIDE_DOMAIN):  # a longer step may leave the domain of g
             while 0 < _REACH * time * max_abs(speeds[terms > 0] / terms[terms > 0]) < 1:
                 values = [*values[1:], quotient(16 * time)]
                 wider = _limit(values)
@@ -187,23 +183,11 @@ class Manifold:
                 f"The start is a singular pose: its constraints have rank {self.rank}, and a "
                 f"higher one at t = {time:.6g}. Start a little away from that pose."
             )
-        step = self.span(C[: self.holonomic], self._holonomic_rank).solution(
-            self.equations.constraint(q)
-        )
+        tangents = self.span(C[: self.holonomic], self._holonomic_rank)
+        step = tangents.solution(self.equations.constraint(q))
         return q - step / self.weights, v - span.solution(C @ v) / self.weights
-
-
-def singular_pose(q: Array, time: float) -> DescriptorError:
-    """Word the error for a run that reaches a pose where the constraints lose rank."""
-    return NotUniqueError(
-        f"The machine reaches a singular pose at t = {time:.6g}, near q = {q}. Its constraints "
-        "lose rank there, so they do not determine how it moves on."
-    )
 
 
 def _limit(quotients: list[Array]) -> Array:
     """Extrapolate a central difference to the step zero, from four steps a factor of two apart."""
-    values = np.array(quotients)
-    for order in (1, 2, 3):
-        values = values[:-1] + (values[:-1] - values[1:]) / (4**order - 1)
-    return values[0]
+    return extrapolated(np.array(quotients), 2.0)[0][0]

@@ -35,10 +35,9 @@ class Wiring(NamedTuple):
 
     law: ControlLaw
     point: OperatingPoint | None = None
-    tracked: tuple[int, ...] = ()  # the outputs that the set points are for
+    tracked: tuple[int, ...] = ()  # the outputs that the set points are for, if those are absolute
     reads_state: bool = False
     waits: bool = False  # the law needs two samples, so it has no command for the first
-    move: Move | None = None  # in absolute values. It takes the place of the operating point
 
     @classmethod
     def open(cls, inputs: int) -> "Wiring":
@@ -56,8 +55,7 @@ def state_law(F1: Array, F0: Array, shift: int, labels: list[str], size: int) ->
     """
     p = len(F0)
     if shift == 0:
-        names = labels[:size] + [f"{label}'" for label in labels[:size]]
-        names += [""] * p
+        names = labels[:size] + [f"{label}'" for label in labels[:size]] + [""] * p
     else:
         names = labels[:size] + [""] * size + [f"held[{index}]" for index in range(p)]
     reading = np.array([[label == name for name in names] for label in labels], float)
@@ -76,94 +74,75 @@ def state_law(F1: Array, F0: Array, shift: int, labels: list[str], size: int) ->
     return ControlLaw(linear, np.zeros((len(linear.delta), p)), 2 * size, 0)
 
 
-def absolute_move(
-    equations: MachineEquations, move: Move, time: Array, wiring: Wiring, labels: list[str]
+def nominal_run(
+    equations: MachineEquations, wiring: Wiring, move: Move | None, time: Array, labels: list[str]
 ) -> Move:
-    """Return a move in absolute values. `labels` name the coordinates.
+    """Return the absolute values from which the law's signals are deviations, at each sample.
 
-    Its states are the machine's position and velocity if the law reads those, and else None.
+    They are those of the move, or else of the operating point, or else zeros. The outputs are what
+    the law measures, which may be (q, v). `labels` name the coordinates.
     """
-    point, count = move.point, len(time)
-    inputs, outputs, states = move.inputs[..., :count], move.outputs[..., :count], None
+    count, rates = len(time), [f"{label}'" for label in labels]
+    if move is None:
+        sizes = equations.inputs, wiring.law.measurements, 2 * len(labels)
+        inputs, outputs, states = (np.zeros((size, 1, count)) for size in sizes)
+        move = Move(inputs, outputs, states, labels + rates, wiring.point, series=None)
+    point, inputs, measured = move.point, move.inputs[..., :count], move.outputs[..., :count]
     if point is not None:
         inputs = inputs + point.inputs[:, None, None]
-        outputs = outputs + np.transpose([_nominal(equations, point, t) for t in time])[:, None]
     if wiring.reads_state:
         q = move.rows(labels if point else equations.position_labels or labels)[..., :count]
         # Gains of a difference scheme read no velocity, and its moves have none.
-        v = np.zeros((len(labels), *q.shape[1:]))
-        if not wiring.waits:
-            v = move.rows([f"{label}'" for label in labels])[..., :count]
+        v = np.zeros((len(labels), *q.shape[1:])) if wiring.waits else move.rows(rates)[..., :count]
         if point is not None:
             steps = q + point.velocity[:, None, None] * time
             q = np.apply_along_axis(lambda step: equations.moved(point.position, step), 0, steps)
             v = v + point.velocity[:, None, None]
-        states = np.concatenate([q, v])
-    return replace(move, inputs=inputs, outputs=outputs, states=states, point=None)
+        measured = np.concatenate([q, v])
+    elif point is not None:
+        measured = measured + _steady_outputs(equations, point, time)[:, None]
+    return replace(move, inputs=inputs, outputs=measured, states=None, point=None)
 
 
-def _nominal(equations: MachineEquations, point: OperatingPoint, time: float) -> Array:
-    """Return the outputs at the operating point, which advance in a steady motion."""
-    if not point.velocity.any():
-        return point.outputs
-    now, at_zero = (
-        equations.output(q, point.velocity, point.inputs, 0 * point.velocity)
-        for q in (equations.moved(point.position, time * point.velocity), point.position)
-    )
-    return point.outputs + now - at_zero
-
-
-class _Target(NamedTuple):
-    """The absolute values at one sample, from which the law's signals are deviations."""
-
-    inputs: Array
-    outputs: Array
-    state: Array | None  # q and v, if the law reads them and they are not measured from zero
-
-
-def _target(
-    equations: MachineEquations, wiring: Wiring, trace: int, sample: int, time: float
-) -> _Target:
-    """Return the values of the move, or else those of the operating point, or else zeros."""
-    move, point = wiring.move, wiring.point
-    if move is not None:
-        at = np.s_[:, trace % move.inputs.shape[1], sample]
-        state = None if move.states is None else move.states[at]
-        return _Target(move.inputs[at], move.outputs[at], state)
-    if point is None:
-        return _Target(np.zeros(equations.inputs), np.zeros(1), None)
-    if not wiring.reads_state:
-        return _Target(point.inputs, _nominal(equations, point, time), None)
-    position = equations.moved(point.position, time * point.velocity)
-    return _Target(point.inputs, np.zeros(1), np.concatenate([position, point.velocity]))
+def _steady_outputs(equations: MachineEquations, point: OperatingPoint, time: Array) -> Array:
+    """Return the outputs at the operating point, as columns. In a steady motion they advance."""
+    v = point.velocity
+    if not v.any():
+        return point.outputs[:, None]
+    positions = (equations.moved(point.position, t * v) for t in [0.0, *time])
+    y = np.transpose([equations.output(q, v, point.inputs, 0 * v) for q in positions])
+    return point.outputs[:, None] + y[:, 1:] - y[:, :1]
 
 
 def run_machine(
-    equations: MachineEquations,
-    start: Callable[[Array, Array, float], Motion],
-    dt: float,
+    start: Callable[[Array, Array], Motion],
     request: Request,
     wiring: Wiring,
+    nominal: Move,
     limits: Limits | None,
     noise: Array,
 ) -> Trajectory:
-    """Run each trace, from the motion that `start` makes of (q, v, dt)."""
+    """Run each trace, from the motion that `start` makes of (q, v)."""
     request.require_inputs(request.samples)
     positions, velocities = np.asarray(request.start.position), np.asarray(request.start.velocity)
     traces, residual = [], 0.0
     for trace in range(request.traces):
-        reference, errors = (
-            held_window(signal, 0, request.samples)[:, trace % signal.shape[1]]
-            for signal in (request.inputs, noise)
+        reference, errors, feedforward, targets = (
+            held_window(signal, 0, request.samples)[:, trace % signal.shape[1]].T
+            for signal in (request.inputs, noise, nominal.inputs, nominal.outputs)
         )
+        # The reference is either the law's set points, or else added to its command.
+        holding, set_points = feedforward[0], reference
+        if not wiring.law.set_points:
+            set_points, feedforward = reference[:, :0], feedforward + reference
+        elif wiring.tracked:
+            set_points = reference - targets[:, wiring.tracked]
         samples = []
         with np.errstate(all="ignore"):
-            motion = start(positions[:, trace].copy(), velocities[:, trace].copy(), dt)
-            holding = _target(equations, wiring, trace, 0, request.time[0]).inputs
-            loop = _Loop(equations, motion, wiring, limits, holding)
+            motion = start(positions[:, trace].copy(), velocities[:, trace].copy())
+            loop = _Loop(motion, wiring, limits, holding)
             for k, time in enumerate(request.time):
-                target = _target(equations, wiring, trace, k, time)
-                u, y = loop.step(time, target, reference[:, k], errors[:, k])
+                u, y = loop.step(time, targets[k], set_points[k], feedforward[k], errors[k])
                 forces, error = motion.forces(u)
                 samples.append((np.concatenate([motion.q, forces, motion.v]), y, u))
                 residual = max(residual, error)
@@ -184,43 +163,29 @@ def run_machine(
 class _Loop:
     """The control law of one trace. It works in deviations, and takes and gives absolute values."""
 
-    def __init__(
-        self,
-        equations: MachineEquations,
-        motion: Motion,
-        wiring: Wiring,
-        limits: Limits | None,
-        holding: Array,
-    ) -> None:
-        self.equations, self.motion, self.wiring, self.limits = equations, motion, wiring, limits
+    def __init__(self, motion: Motion, wiring: Wiring, limits: Limits | None, u: Array) -> None:
+        """Start from the input u that holds the machine."""
+        self.motion, self.wiring, self.limits = motion, wiring, limits
         self.controller = wiring.law.with_limits()
         self.state = np.zeros(wiring.law.order)
-        self.u = self._clipped(holding)
+        self.u = self._clipped(u)
         self.is_waiting = wiring.waits
         self.on_applied = self.controller.D[:, wiring.law.measurements + wiring.law.set_points :]
         self.solver = InputSolver(self.on_applied, limits)
 
     def step(
-        self, time: float, target: _Target, reference: Array, noise: Array
+        self, time: float, target: Array, set_points: Array, feedforward: Array, noise: Array
     ) -> tuple[Array, Array]:
         """Return u and y at this sample, and advance the law's own state."""
-        law, controller = self.wiring.law, self.controller
-        nominal = target.outputs
-        # The reference is either the law's set points, or else added to its command.
-        set_points, feedforward = reference[:0], target.inputs
-        if not law.set_points:
-            feedforward = feedforward + reference
-        elif self.wiring.point is None or self.wiring.move is not None:
-            set_points = reference
-        else:
-            set_points = reference - nominal[list(self.wiring.tracked)]
+        law, controller, motion = self.wiring.law, self.controller, self.motion
 
         def signals(y: Array, u: Array) -> Array:
             """Return what the law reads."""
             if self.wiring.reads_state:
-                measured = self._state_deviation(target.state)
+                q, v = np.split(target, [len(motion.q)])
+                measured = np.append(motion.equations.difference(motion.q, q), motion.v - v)
             else:
-                measured = (y + noise - nominal)[: law.measurements]
+                measured = (y + noise)[: law.measurements] - target[: law.measurements]
             return np.concatenate([measured, set_points, u - feedforward])
 
         def command(y: Array) -> Array:
@@ -229,7 +194,7 @@ class _Loop:
 
         if self.is_waiting or not law.measurements:
             self.u, self.is_waiting = self._clipped(feedforward), False
-            y = self.motion.outputs(self.u)
+            y = motion.outputs(self.u)
         else:
             self.u, y = self._solved(command, time)
         self.state = self.state + controller.delta @ self.state + controller.B @ signals(y, self.u)
@@ -265,11 +230,3 @@ class _Loop:
     def _clipped(self, u: Array) -> Array:
         """Return the input within its limits."""
         return u if self.limits is None else self.limits.clip(u)
-
-    def _state_deviation(self, target: Array | None) -> Array:
-        """Return q and v as deviations from a target."""
-        q, v = self.motion.q, self.motion.v
-        if target is None:
-            return np.concatenate([q, v])
-        position, velocity = np.split(target, [len(q)])
-        return np.concatenate([self.equations.difference(q, position), v - velocity])
