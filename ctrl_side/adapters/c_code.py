@@ -12,6 +12,7 @@ import uuid
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import control
@@ -126,31 +127,22 @@ def _warn_if_point_is_out_of_reach(signals: Interface) -> None:
 
 
 def _write_all_or_none(texts: dict[Path, str]) -> None:
-    """Write each text beside its file, and only then move them in. A failure undoes the moves."""
-    targets = [path.resolve() for path in texts]  # a link stays a link
-    mark = uuid.uuid4().hex
-    new = {target: target.with_name(f".{target.name}.{mark}.new") for target in targets}
-    old = {target: target.with_name(f".{target.name}.{mark}.old") for target in targets}
-    try:
-        for target, text in zip(targets, texts.values(), strict=True):
-            new[target].write_text(text, encoding="ascii", newline="\n")
-        with ExitStack() as undo:
-            for target in targets:
-                if target.exists():
-                    undo.callback(old[target].unlink, missing_ok=True)
-                    shutil.copy2(target, old[target])
-                    shutil.copymode(target, new[target])
-                    os.replace(new[target], target)
-                    undo.callback(os.replace, old[target], target)
-                else:
-                    os.replace(new[target], target)
-                    undo.callback(target.unlink)
-            undo.pop_all()
-    finally:
-        for path in new.values():
-            path.unlink(missing_ok=True)
-    for path in old.values():
-        path.unlink(missing_ok=True)
+    """Write each text beside its file, and then move it in. A failure undoes all moves."""
+    with ExitStack() as cleanup, ExitStack() as undo:
+        for path, text in texts.items():
+            target = path.resolve()  # a link stays a link
+            new, old = (target.with_name(f".{target.name}.{uuid.uuid4().hex}") for _ in range(2))
+            cleanup.callback(new.unlink, missing_ok=True)
+            cleanup.callback(old.unlink, missing_ok=True)
+            new.write_text(text, encoding="ascii", newline="\n")
+            restore = partial(os.remove, target)
+            if target.exists():
+                shutil.copy2(target, old)
+                shutil.copymode(target, new)
+                restore = partial(os.replace, old, target)
+            os.replace(new, target)
+            undo.callback(restore)
+        undo.pop_all()
 
 
 def _quoted(label: str) -> str:
@@ -187,9 +179,9 @@ def _wrapped(start: str, terms: list[str], end: str) -> list[str]:
     return [*lines[:-1], lines[-1] + end]
 
 
-def _elements(array: str, count: int) -> list[str]:
-    """Return the names of the elements of a C array."""
-    return [f"{array}[{index}]" for index in range(count)]
+def _elements(**sizes: int) -> list[str]:
+    """Return the names of all elements of some C arrays."""
+    return [f"{array}[{index}]" for array, size in sizes.items() for index in range(size)]
 
 
 class _Code:
@@ -202,6 +194,7 @@ class _Code:
         self.float_h = "FLT" if dtype == "float" else "DBL"  # the prefix of the macros there
         self.order, self.p = len(law.change), len(signals.inputs)
         self.ny, self.nr = law.at_rest.shape
+        self.counts = {"NX": self.order, "NY": self.ny, "NR": self.nr, "NU": self.p}
         self.y0, self.u0 = rounded(signals.y0, dtype), rounded(signals.u0, dtype)
         self.limited = np.isfinite(signals.limits.low) | np.isfinite(signals.limits.high)
         self.limits = self._rounded_inward(signals.limits)
@@ -333,8 +326,8 @@ class _Code:
             f'#error "This code needs a {self.dtype} of {bits} bits, as in IEEE 754."\n#endif\n',
             f"typedef {self.dtype} real;\n",
             f"enum {{ NX = {self.order}, NY = {self.ny}, NR = {self.nr}, NU = {self.p} }};\n",
-            *self._table("LOW[NU]", self.limits.low),
-            *self._table("HIGH[NU]", self.limits.high),
+            *self._list("static const real LOW[NU] = {", self.limits.low, "};"),
+            *self._list("static const real HIGH[NU] = {", self.limits.high, "};"),
             "",
             _ALL_FINITE.format(bits=bits, mask=f"0x{mask:X}"),
             _CLIPPED,
@@ -355,32 +348,25 @@ class _Code:
         """Return the statements of the function that starts the controller."""
         law, u0 = self.law, self.u0
         sizes = {"dy": self.ny, "dr": self.nr, "origin": self.nr, "du": self.p}
-        signals = [name for array, size in sizes.items() for name in _elements(array, size)]
         lines = [self._declared(**sizes, x=self.order), "int i;", ""]
         lines += [f"dy[{k}] = y ? y[{k}]{self._plus(-self.y0[k])} : 0;" for k in range(self.ny)]
         lines += [f"dr[{k}] = dy[{row}];" for k, row in enumerate(self.signals.tracked)]
         lines += self._from_origin()
         lines += [f"du[{k}] = u ? u[{k}]{self._plus(-u0[k])} : 0;" for k in range(self.p)]
-        lines += self._assigned("x", law.start, signals)
+        lines += self._assigned("x", law.start, _elements(**sizes))
         lines.append(f"state->skipped = !({self._finite(dy=self.ny, du=self.p, x=self.order)});")
         for k in range(self.p):
             given = f"u && !state->skipped ? u[{k}] : {self._number(u0[k])}"
             lines.append(f"state->u[{k}] = {given};")
-        lines.append("for (i = 0; i < NU; i++) state->u[i] = clipped(state->u[i], i);")
-        if self.nr:
-            lines.append(
-                "for (i = 0; i < NR; i++) state->origin[i] = state->skipped ? 0 : origin[i];"
-            )
-        if self.order:
-            lines.append("for (i = 0; i < NX; i++) state->x[i] = state->skipped ? 0 : x[i];")
-            lines.append("for (i = 0; i < NX; i++) state->lost[i] = 0;")
+        lines += self._loop("NU", "state->u[i] = clipped(state->u[i], i)")
+        lines += self._loop("NR", "state->origin[i] = state->skipped ? 0 : origin[i]")
+        lines += self._loop("NX", "state->x[i] = state->skipped ? 0 : x[i]", "state->lost[i] = 0")
         return lines
 
     def _step_body(self) -> list[str]:
         """Return the statements of the function that takes a sample."""
         law, order, p = self.law, self.order, self.p
         sizes = {"x": order, "dy": self.ny, "dr": self.nr, "origin": self.nr, "du": p, "cut": p}
-        signals = [name for array, size in sizes.items() for name in _elements(array, size)]
         lines = [
             self._declared(**sizes),
             self._declared(lost=order, change=order, base=p, wanted=p, applied=p),
@@ -394,24 +380,20 @@ class _Code:
         for k, row in enumerate(self.signals.tracked):
             lines.append(f"dr[{k}] = set_points ? set_points[{k}]{self._plus(-self.y0[row])} : 0;")
         lines += self._from_origin()
-        if order:
-            lines.append("for (i = 0; i < NX; i++) x[i] = state->x[i];")
-            lines.append("for (i = 0; i < NX; i++) lost[i] = state->lost[i];")
+        lines += self._loop("NX", "x[i] = state->x[i]", "lost[i] = state->lost[i]")
         if order and self.nr:
             steps = [f"(state->origin[{k}] - origin[{k}])" for k in range(self.nr)]
             lines += [*self._assigned("change", law.shift, steps), "add(x, lost, change);"]
 
         lines += ["", "/* The command, and what the limits cut from it. */"]
-        for k in range(p):
-            lines.append(
-                f"base[{k}] = (feedforward ? feedforward[{k}] : 0){self._plus(self.u0[k])};"
-            )
-        lines += self._assigned("du", law.command, signals[: law.command.shape[1]])
-        lines.append("for (i = 0; i < NU; i++) wanted[i] = base[i] + du[i];")
+        for k, held in enumerate(self.u0):
+            lines.append(f"base[{k}] = (feedforward ? feedforward[{k}] : 0){self._plus(held)};")
+        lines += self._assigned("du", law.command, _elements(**sizes)[: -2 * p])
+        lines += self._loop("NU", "wanted[i] = base[i] + du[i]")
         if self.coupled:
             lines.append("saturate(wanted, applied, cut);")
         else:
-            lines.append("for (i = 0; i < NU; i++) applied[i] = clipped(wanted[i], i);")
+            lines += self._loop("NU", "applied[i] = clipped(wanted[i], i)")
             for k, gain in enumerate(np.where(self.limited, law.coupling.diagonal(), 1)):
                 divided = "" if gain == 1 else f" / {self._number(gain)}"
                 lines.append(f"cut[{k}] = (applied[{k}] - wanted[{k}]){divided};")
@@ -423,58 +405,54 @@ class _Code:
                 "}",
                 "",
                 "/* The change of the state. It keeps digits that the next state would lose. */",
-                *self._assigned("change", law.change, signals),
+                *self._assigned("change", law.change, _elements(**sizes)),
                 "add(x, lost, change);",
             ]
 
         checked = self._finite(dy=self.ny, dr=self.nr, wanted=p, cut=p, x=order, lost=order)
-        kept = [("NU", "u", "applied")]
-        if self.nr:
-            kept.append(("NR", "origin", "origin"))
-        if order:
-            kept += [("NX", "x", "x"), ("NX", "lost", "lost")]
+        kept = self._loop("NU", "state->u[i] = applied[i]")
+        kept += self._loop("NR", "state->origin[i] = origin[i]")
+        kept += self._loop("NX", "state->x[i] = x[i]", "state->lost[i] = lost[i]")
         return [
             *lines,
             "",
             *_wrapped("if (", re.split(" (?=&&)", checked), ") {"),
-            *(f"    for (i = 0; i < {n}; i++) state->{to}[i] = {new}[i];" for n, to, new in kept),
+            *_indented(kept),
             "    state->skipped = 0;",
             "} else if (state->skipped < UINT32_MAX) {",
             "    state->skipped++;",
             "}",
-            "for (i = 0; i < NU; i++) u[i] = state->u[i];",
+            *self._loop("NU", "u[i] = state->u[i]"),
         ]
 
     def _from_origin(self) -> list[str]:
         """Return the statements that find the origin, and count dy and dr from it."""
         if not self.nr:
             return []
-        origin = _elements("origin", self.nr)
         return [
-            *self._assigned("origin", self.law.nearest, _elements("dy", self.ny)),
-            *self._assigned("dy", self.law.at_rest, origin, "-="),
-            "for (i = 0; i < NR; i++) dr[i] -= origin[i];",
+            *self._assigned("origin", self.law.nearest, _elements(dy=self.ny)),
+            *self._assigned("dy", self.law.at_rest, _elements(origin=self.nr), "-="),
+            *self._loop("NR", "dr[i] -= origin[i]"),
         ]
 
-    def _assigned(
-        self, array: str, matrix: Array, signals: list[str], operator: str = "="
-    ) -> list[str]:
+    def _loop(self, count: str, *statements: str) -> list[str]:
+        """Return a loop over i for each statement, or none if the constant `count` is zero."""
+        if not self.counts[count]:
+            return []
+        return [f"for (i = 0; i < {count}; i++) {statement};" for statement in statements]
+
+    def _assigned(self, array: str, matrix: Array, signals: list[str], how: str = "=") -> list[str]:
         """Return the statements that assign a matrix times the signals to an array."""
         lines = []
         for k, row in enumerate(matrix):
-            first, *others = self._terms(row, signals) or ["0"]
-            first = first.removeprefix("+ ").replace("- ", "-", int(first.startswith("-")))
-            lines += _wrapped(f"{array}[{k}] {operator} ", [first, *others], ";")
+            terms: list[str] = []
+            for gain, signal in zip(row, signals, strict=True):
+                factor = "" if abs(gain) == 1 else f"{self._number(abs(gain))} * "
+                if gain:
+                    signs = ("+ ", "- ") if terms else ("", "-")
+                    terms.append(f"{signs[int(gain < 0)]}{factor}{signal}")
+            lines += _wrapped(f"{array}[{k}] {how} ", terms or ["0"], ";")
         return lines
-
-    def _terms(self, gains: Array, signals: list[str]) -> list[str]:
-        """Return each product that is not zero, with its sign in front."""
-        terms = []
-        for gain, signal in zip(gains, signals, strict=True):
-            factor = "" if abs(gain) == 1 else f"{self._number(abs(gain))} * "
-            if gain:
-                terms.append(f"{'+' if gain > 0 else '-'} {factor}{signal}")
-        return terms
 
     def _plus(self, value: float) -> str:
         """Return the text that adds a constant, which is empty for zero."""
@@ -486,10 +464,6 @@ class _Code:
             return f"{'-' if value < 0 else ''}{self.float_h}_MAX"
         digits = np.format_float_scientific(self.format.dtype.type(value), trim="0")
         return digits.removesuffix("e+00") + ("f" if self.dtype == "float" else "")
-
-    def _table(self, declarator: str, values: Array) -> list[str]:
-        """Return the definition of a constant array."""
-        return self._list(f"static const real {declarator} = {{", values, "};")
 
     def _list(self, start: str, values: Array, end: str) -> list[str]:
         """Return numbers with commas between them."""

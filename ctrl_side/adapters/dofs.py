@@ -15,7 +15,7 @@ import numpy as np
 
 from ..arguments.values import as_indices
 from ..errors import DescriptorError, listing
-from ..linalg.matrices import Array
+from ..linalg.matrices import Array, Matrix
 from .file_contents import HEAD, Contents, FilePath, quoted
 from .matrix_files import MARKET_BANNER, read_market
 from .stored_matrix import StoredMatrix
@@ -23,11 +23,11 @@ from .stored_matrix import StoredMatrix
 Coordinate = int | tuple[int, int]
 
 _CALCULIX_LINE = re.compile(rb"\s*(\d{1,15})\.(\d{1,2})")
-_ANSYS_LINE = re.compile(rb"\s*(\d{1,15})[\s,]+(\d{1,15})[\s,]+(\w+)")
+_ANSYS_LINE = re.compile(rb"\s*(\d{1,15})[\s,]+(\d{1,15})[\s,]+([A-Z]\w*)")
 _ANSYS_DIRECTIONS = {b"UX": 1, b"UY": 2, b"UZ": 3, b"ROTX": 4, b"ROTY": 5, b"ROTZ": 6}
 
 
-def dof_file_beside(stored: StoredMatrix) -> Path | None:
+def _dof_file_beside(stored: StoredMatrix) -> Path | None:
     """Return CalculiX's job.dof or Ansys's name.mapping, if it lies beside the matrix."""
     path = Path(stored.path)
     if path.suffix.lower() in (".gz", ".bz2"):
@@ -39,9 +39,9 @@ def dof_file_beside(stored: StoredMatrix) -> Path | None:
 
 def read_dofs(path: FilePath) -> Array:
     """Read CalculiX's job.dof, or a mapping of Ansys in either of its forms."""
-    file = Contents.of(path)
-    if MARKET_BANNER.search(file.data[:HEAD]):
-        return _from_node_list(file)
+    file = Contents(path)
+    if banner := MARKET_BANNER.search(file.data[:HEAD]):
+        return _from_node_list(file, read_market(file, banner).matrix)
     lines = list(file.lines())
     if not lines:
         raise file.error("the file numbers no rows.")
@@ -56,9 +56,8 @@ def read_dofs(path: FilePath) -> Array:
     return np.array(dofs, np.int64)
 
 
-def _from_node_list(file: Contents) -> Array:
+def _from_node_list(file: Contents, matrix: Matrix) -> Array:
     """Read a Matrix Market vector with one node for every three rows."""
-    matrix = read_market(file).matrix
     nodes = matrix.toarray().ravel() if 1 in matrix.shape else np.zeros(1)
     if np.iscomplexobj(nodes) or ((nodes % 1 != 0) | (nodes < 1) | (nodes > 2**53)).any():
         raise file.error("expected one column of node numbers.")
@@ -73,12 +72,7 @@ def _from_equation_list(file: Contents, lines: list[tuple[int, bytes]]) -> Array
     for number, line in lines:
         found = _ANSYS_LINE.fullmatch(line.upper())
         # A word that only begins a direction's name is what a cut leaves of it.
-        if (
-            found is None
-            or not found[3][:1].isalpha()
-            or b"ROT".startswith(found[3])
-            or found[3] == b"U"
-        ):
+        if found is None or found[3] in (b"U", b"R", b"RO", b"ROT"):
             cause = f"expected node.direction, or an equation, a node and UX; got {quoted(line)}."
             raise file.error(cause, number)
         row = int(found[1]) - 1
@@ -89,8 +83,20 @@ def _from_equation_list(file: Contents, lines: list[tuple[int, bytes]]) -> Array
     return dofs
 
 
-def parse_dofs(given: object) -> tuple[Array, str]:
-    """Return the dofs in a file or in a list of pairs, and what to call their source."""
+def dofs_of_rows(given: object, files: Iterable[StoredMatrix]) -> tuple[Array | None, str]:
+    """Return the dofs in a file or in a list of pairs, and what to call their source.
+
+    If none are `given`, they are in a file of the same name as a matrix, or else unknown.
+    """
+    if given is None:
+        paths = sorted({str(path) for path in map(_dof_file_beside, files) if path})
+        if not paths:
+            return None, ""
+        dofs = read_dofs(paths[0])
+        for other in paths[1:]:
+            if not np.array_equal(read_dofs(other), dofs):
+                raise DescriptorError(f"{paths[0]} and {other} number the rows differently.")
+        return dofs, paths[0]
     if isinstance(given, str | os.PathLike):
         return read_dofs(given), os.fsdecode(given)
     pairs = list(given) if isinstance(given, Iterable) else []
@@ -106,30 +112,20 @@ def dof_labels(dofs: Array) -> list[str]:
     return [f"{label}_row{row}" if times[label] > 1 else label for row, label in enumerate(labels)]
 
 
-def coordinate_rows(given: Any, name: str, size: int, dofs: Array | None, source: str) -> list[int]:
-    """Return the rows of the coordinates in the argument `name`. A lone tuple is one coordinate.
-
-    `source` is the file that numbers the rows.
-    """
-    if (
-        not np.iterable(given)
-        or isinstance(given, str)
-        or (isinstance(given, tuple) and _is_pair(given))
-    ):
-        given = [given]
-    return [_row(each, name, size, dofs, source) for each in given]
+def listed_coordinates(given: Any, has_pairs: bool = True) -> list[Any]:
+    """Return one coordinate or several as a list. If it `has_pairs`, a lone tuple is one."""
+    is_lone_pair = has_pairs and isinstance(given, tuple) and _is_pair(given)
+    is_one = is_lone_pair or isinstance(given, str) or not np.iterable(given)
+    return [given] if is_one else list(given)
 
 
 def kept_rows(keep: Any, labels: Sequence[str], dofs: Array | None) -> list[int]:
     """Return the coordinates in `keep`: by index, by their `labels`, or as (node, direction)."""
     if keep is None:
         return []
-    is_lone_pair = dofs is not None and isinstance(keep, tuple) and _is_pair(keep)
-    if is_lone_pair or isinstance(keep, str) or not np.iterable(keep):
-        keep = [keep]
     index = {label: row for row, label in enumerate(labels)}
     rows: list[int] = []
-    for each in keep:
+    for each in listed_coordinates(keep, dofs is not None):
         if not _is_pair(each):
             rows += as_indices(each, "keep", index)
         elif dofs is None:
@@ -138,15 +134,15 @@ def kept_rows(keep: Any, labels: Sequence[str], dofs: Array | None) -> list[int]
                 "flat list of indices or labels."
             )
         else:
-            rows.append(_row(each, "keep", len(labels), dofs, "the model"))
+            rows.append(coordinate_row(each, "keep", len(labels), dofs, "the model"))
     repeated = [labels[row] for row, times in Counter(rows).items() if times > 1]
     if repeated:
         raise DescriptorError(f"keep has {listing(repeated)} more than once.")
     return rows
 
 
-def _row(coordinate: Any, name: str, size: int, dofs: Array | None, source: str) -> int:
-    """Return the row of one coordinate."""
+def coordinate_row(coordinate: Any, name: str, size: int, dofs: Array | None, source: str) -> int:
+    """Return the row of a coordinate in the argument `name`. `source` numbers the rows."""
     if _is_integer(coordinate):
         if not -size <= coordinate < size:
             raise DescriptorError(

@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..design.margins import sensitivity
+from ..design.margins import frequency_response, sensitivity
 from ..equations.law import ControlLaw, DeltaModel
 from ..errors import AccuracyWarning, DescriptorError, NotUniqueError, warn
 from ..linalg.matrices import Array, max_abs
@@ -139,12 +139,8 @@ def _with_bumpless_start(
     count = int(jumps.sum())
     delta, B, C, D = law.linear
     below = ((0, count), (0, 0))
-    linear = DeltaModel(
-        block_diag(delta, -fading * np.eye(count)),
-        np.pad(B, below),
-        np.hstack([C, np.eye(law.inputs)[:, jumps]]),
-        D,
-    )
+    delta = block_diag(delta, -fading * np.eye(count))
+    linear = DeltaModel(delta, np.pad(B, below), np.hstack([C, np.eye(law.inputs)[:, jumps]]), D)
     law = law._replace(linear=linear, anti_windup_gain=np.pad(law.anti_windup_gain, below))
     return law, np.vstack([rest, bump[jumps]])
 
@@ -158,9 +154,8 @@ def _rest_of_loop(law: ControlLaw, plant: DeltaModel[Array]) -> tuple[Array, Arr
     drive[len(plant.delta) :] += own.B[:, law.measurements :]
     state = _equilibrium(loop.delta, drive)
     u = loop.C @ state + loop.D @ direct
-    return clean_product(
-        np.hstack([plant.C, plant.D]), np.vstack([state[: len(plant.delta)], u])
-    ), u
+    y = clean_product(np.hstack([plant.C, plant.D]), np.vstack([state[: len(plant.delta)], u]))
+    return y, u
 
 
 def _equilibrium(delta: Array, B: Array) -> Array:
@@ -212,8 +207,8 @@ def warn_if_rounding_spoils(
     else:
         lowest = np.abs(poles.offsets).min(initial=1.0) / _BELOW_SLOWEST
         resonances = np.angle(poles.values[poles.values.imag > 0])
-        offsets = np.expm1(1j * np.append(np.geomspace(lowest, np.pi, _GRID), resonances))
-        S, S_rounded = (_responses(loop, offsets) for loop in loops)
+        angles = np.append(np.geomspace(lowest, np.pi, _GRID), resonances)
+        S, S_rounded = (np.array([*map(frequency_response(loop), angles)]) for loop in loops)
         # Unlike a norm, the largest eigenvalue does not depend on the units of the inputs.
         size, error = (np.abs(np.linalg.eigvals(X)).max(axis=1) for X in (S, S_rounded - S))
         change = (error / np.maximum(size, 1)).max()
@@ -232,10 +227,3 @@ def _growth(delta: Array) -> float:
     offsets = np.linalg.eigvals(delta)
     growth = (2 * offsets.real + np.abs(offsets) ** 2) / (1 + np.abs(1 + offsets))
     return float(growth.max(initial=-1.0))
-
-
-def _responses(model: DeltaModel[Array], offsets: Array) -> Array:
-    """Return the frequency response at each z = 1 + offset."""
-    delta, B, C, D = model
-    unit = np.eye(len(delta))
-    return np.array([D + C @ np.linalg.solve(offset * unit - delta, B) for offset in offsets])

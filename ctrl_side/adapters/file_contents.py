@@ -1,4 +1,4 @@
-"""The bytes of a data file, its lines and its tables of numbers, with errors that give the line."""
+"""The bytes of a data file, its lines and its tables, and checks whose errors give the place."""
 
 import bz2
 import codecs
@@ -7,13 +7,14 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
 
 import numpy as np
+from scipy import sparse
 
-from ..errors import DescriptorError
+from ..errors import DescriptorError, TooLargeError, listing
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array
 
@@ -23,6 +24,8 @@ HEAD = 2**16
 """So many bytes at the start of a file tell its format."""
 
 _WORKING_COPIES = 8  # the memory that reading takes, as a multiple of the size of the file
+_BYTES_PER_ROW = 100  # of the index arrays of a sparse matrix and its working copies
+_BYTES_PER_ENTRY = 16
 _PIECE = 2**17  # bytes
 _SMALL_INDEX, _LARGEST_INDEX = 2**31 - 1, 2**53
 _COMMENT = re.compile(rb"[#%$!]|\*\*")
@@ -35,27 +38,20 @@ _PLAIN = bytes.maketrans(_MARKS, b"ee  ###")
 _LAYOUT = bytes.maketrans(b"123456789-", b"000000000+")
 
 
-@dataclass(frozen=True)
 class Contents:
     """A file in memory, unpacked. Text has plain line ends and no byte-order mark."""
 
-    path: str
-    data: bytes
-    is_text: bool
-
-    @classmethod
-    def of(cls, path: FilePath) -> "Contents":
-        """Read a file."""
-        name = os.fsdecode(path)
-        data = _unpacked(name)
+    def __init__(self, path: FilePath) -> None:
+        self.path = os.fsdecode(path)
+        data = _unpacked(self.path)
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             data = data.decode("utf-16", "replace").encode()
-        if b"\0" in data[:256]:
-            return cls(name, data, False)
-        data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
-        if b"\r" in data:
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        return cls(name, data, True)
+        self.is_text = b"\0" not in data[:256]
+        if self.is_text:
+            data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS's end of file
+            if b"\r" in data:
+                data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        self.data = data
 
     def error(self, cause: str, line: int | None = None) -> DescriptorError:
         """Return the error to raise for a fault in this file."""
@@ -130,6 +126,53 @@ class Contents:
         if len(layouts) == 1 and ending not in layouts and layouts.pop().startswith(ending):
             cause = f"the file is cut short within a number, in {quoted(last)}."
             raise self.error(cause, self.last_line)
+
+    def require_room(self, shape: Sequence[int], entries: int, line: int | None = None) -> None:
+        """Refuse a size that memory cannot hold, before anything is allocated."""
+        size = _BYTES_PER_ROW * max(shape) + _BYTES_PER_ENTRY * entries
+        subject = self.error(f"a matrix of {shape[0]} × {shape[1]} with {entries} entries", line)
+        require_memory(size, str(subject), "Check that the file is not damaged.")
+
+    def chosen_name(self, names: Sequence[str], name: str | None) -> str:
+        """Return the name of the matrix to read, among `names`. Case matters only in a tie."""
+        if not names:
+            raise self.error("the file holds no matrix.")
+        if name is None and len(names) == 1:
+            return names[0]
+        matches = [own for own in names if own == name]
+        matches = matches or [own for own in names if name and own.lower() == name.lower()]
+        if len(matches) == 1:
+            return matches[0]
+        held = f"the file holds {listing(names, 40)}"
+        if name is None:
+            raise self.error(f"{held}. Choose one by its name.")
+        raise self.error(f"{held}, so {name!r} is {'ambiguous' if matches else 'unknown'}.")
+
+    def checked_matrix(self, matrix: Array | sparse.sparray) -> sparse.csr_array:
+        """Check a matrix that another package has read, and return it in double precision."""
+        if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+            raise self.error(f"expected a matrix of numbers; got {matrix.dtype} of {matrix.shape}.")
+        self.require_room(matrix.shape, matrix.size)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)  # SciPy trusts the indices, and could crash
+        with np.errstate(invalid="ignore", over="ignore"):
+            result = sparse.csr_array(matrix.astype(complex if matrix.dtype.kind == "c" else float))
+        if not np.isfinite(result.data).all():
+            raise self.error("the matrix has entries that are NaN or infinite.")
+        return result
+
+    @contextmanager
+    def foreign_reader(self, kind: str) -> Iterator[None]:
+        """Give the file's name to whatever another package raises on a damaged file."""
+        try:
+            yield
+        except DescriptorError:
+            raise
+        except MemoryError:
+            raise TooLargeError(f"{self.path}: the file claims more than memory holds.") from None
+        except Exception as error:
+            end = f", which ends on line {self.last_line}," if self.is_text else ""
+            raise self.error(f"this {kind} file{end} is damaged or cut short: {error}") from error
 
 
 def fields(line: bytes) -> list[bytes]:

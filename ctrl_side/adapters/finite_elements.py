@@ -12,7 +12,7 @@ from ..errors import DescriptorError, counted, listing, warn
 from ..linalg.matrices import Array, max_abs
 from ..linalg.precision import EntryErrors
 from ..linalg.thresholds import DEFAULT_TOL, NOISE_CEILING, ROUNDING, SINGLE_ROUNDING
-from .dofs import Coordinate, coordinate_rows, dof_file_beside, dof_labels, parse_dofs, read_dofs
+from .dofs import Coordinate, coordinate_row, dof_labels, dofs_of_rows, listed_coordinates
 from .file_contents import FilePath
 from .matrix_files import read_stored
 from .stored_matrix import StoredMatrix, numbered_dofs
@@ -40,18 +40,14 @@ class Mesh(NamedTuple):
     def rows(self, given: Coordinates, name: str) -> list[int]:
         """Return the rows of the coordinates in an argument."""
         chosen = list(given.values()) if isinstance(given, Mapping) else given
-        return coordinate_rows(chosen, name, self.size, self.dofs, self.source)
+        numbering = self.size, self.dofs, self.source
+        return [coordinate_row(each, name, *numbering) for each in listed_coordinates(chosen)]
 
     def named(self, rows: Array) -> str:
         """Name some coordinates, for a message."""
         if self.dofs is None:
             return f"{'row' if len(rows) == 1 else 'rows'} {listing(rows)} (counted from 0)"
         return listing(map(tuple, self.dofs[rows].tolist()))
-
-    def selecting(self, rows: Any) -> sparse.csr_array:
-        """Return these rows of the identity."""
-        count = len(rows)
-        return sparse.csr_array((np.ones(count), (np.arange(count), rows)), (count, self.size))
 
 
 def read_files(given: Mapping[str, Any], unsymmetric: bool) -> dict[str, StoredMatrix]:
@@ -97,8 +93,9 @@ def model_arguments(
 
     arguments = {"M": matrices["mass"], "G": matrices.get("damping"), "K": matrices["stiffness"]}
     arguments["tol"] = _tol_from_digits(files, matrices) if tol is None else tol
+    unit = sparse.eye_array(mesh.size, format="csr")
     if is_held.any():
-        arguments["H"] = mesh.selecting(np.flatnonzero(is_held))
+        arguments["H"] = unit[np.flatnonzero(is_held)]
     if mesh.dofs is not None:
         arguments["states"] = dof_labels(mesh.dofs)
     for name, given in (("inputs", inputs), ("outputs", outputs)):
@@ -107,8 +104,7 @@ def model_arguments(
             effect = "A force there moves nothing" if name == "inputs" else "It always reads zero"
             warn(f"{name} has {mesh.named(rows[is_held[rows]])}, at a support. {effect}.")
         if len(rows):
-            points = mesh.selecting(rows)
-            arguments |= {"B": points.T} if name == "inputs" else {"Cp": points}
+            arguments |= {"B": unit[rows].T} if name == "inputs" else {"Cp": unit[rows]}
             arguments[name] = list(given) if isinstance(given, Mapping) else None
     return arguments, mesh.dofs
 
@@ -148,7 +144,7 @@ def _joined_by_node(files: Mapping[str, StoredMatrix], given: object) -> Mesh:
 
 def _joined_by_row(files: Mapping[str, StoredMatrix], given: object) -> Mesh:
     """Check the sizes against each other. Files without a header may lack their last rows."""
-    dofs, source = _dofs_beside(files) if given is None else parse_dofs(given)
+    dofs, source = dofs_of_rows(given, files.values())
     sizes = {role: stored.matrix.shape[0] for role, stored in files.items()}
     stating = [role for role in files if files[role].states_size]
     if dofs is None:
@@ -169,18 +165,6 @@ def _joined_by_row(files: Mapping[str, StoredMatrix], given: object) -> Mesh:
     return Mesh({role: stored.matrix for role, stored in files.items()}, dofs, source)
 
 
-def _dofs_beside(files: Mapping[str, StoredMatrix]) -> tuple[Array | None, str]:
-    """Read the file that numbers the rows, if there is one of the same name as a matrix."""
-    paths = sorted({str(path) for path in map(dof_file_beside, files.values()) if path})
-    if not paths:
-        return None, ""
-    dofs = read_dofs(paths[0])
-    for other in paths[1:]:
-        if not np.array_equal(read_dofs(other), dofs):
-            raise DescriptorError(f"{paths[0]} and {other} number the rows differently.")
-    return dofs, paths[0]
-
-
 def _require_no_idle_coordinate(mesh: Mesh, is_held: Array) -> None:
     """Refuse coordinates that no equation determines."""
     is_used = is_held.copy()
@@ -199,10 +183,9 @@ def _warn_if_swapped(
 ) -> None:
     """Warn if the names or the entries show a stiffness in the place of the mass."""
     mass, stiffness = files["mass"].path, files["stiffness"].path
-    is_misnamed = re.search(r"\.sti\b|stif", os.path.basename(mass), re.IGNORECASE) and re.search(
-        r"\.mas\b|mass", os.path.basename(stiffness), re.IGNORECASE
-    )
-    if (is_misnamed and mass != stiffness) or (
+    is_named_stiffness = re.search(r"\.sti\b|stif", os.path.basename(mass).lower())
+    is_named_mass = re.search(r"\.mas\b|mass", os.path.basename(stiffness).lower())
+    if (is_named_stiffness and is_named_mass and mass != stiffness) or (
         _ignores_translation(matrices["mass"]) and not _ignores_translation(matrices["stiffness"])
     ):
         warn(
@@ -297,15 +280,11 @@ def _is_printed_single(matrix: sparse.csr_array, sizes: Array, printed: float) -
 
     `sizes` is a sample of them.
     """
-    if printed > SINGLE_ROUNDING or max_abs(matrix) > np.finfo(np.float32).max:
+    if printed > SINGLE_ROUNDING or np.iscomplexobj(matrix):
         return False
-    last_places = 10.0 ** np.floor(np.log10(sizes))
-    if (
-        np.iscomplexobj(matrix)
-        or (
-            np.abs(sizes.astype(np.float32) - sizes) > printed * last_places + ROUNDING * sizes
-        ).any()
-    ):
+    allowed = printed * 10.0 ** np.floor(np.log10(sizes)) + ROUNDING * sizes
+    fits_range = max_abs(matrix) <= np.finfo(np.float32).max
+    if not fits_range or (np.abs(sizes.astype(np.float32) - sizes) > allowed).any():
         return False
     # Short exact numbers fit single precision too, but do not fill its bits.
     single = EntryErrors.seen_in(matrix.astype(np.float32).astype(float))

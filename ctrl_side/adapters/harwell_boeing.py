@@ -12,7 +12,7 @@ import numpy as np
 
 from ..linalg.matrices import Array
 from .file_contents import HEAD, Contents, as_number, printed_rounding, quoted
-from .stored_matrix import FileEntries, StoredMatrix, require_room
+from .stored_matrix import FileEntries, StoredMatrix
 
 _TYPE_LINE = re.compile(
     rb"^[ \t]*([RCPI][SUHZR][AE])[ \t]+(\d{1,30})[ \t]+(\d{1,30})[ \t]+(\d{1,30})\b",
@@ -53,7 +53,7 @@ def read_harwell_boeing(file: Contents) -> StoredMatrix:
     if kind[0] == "P" or kind[2] == "E":
         cause = f"the type {kind} has no values, or is not assembled; expected RSA or the like."
         raise file.error(cause, type_line[0])
-    require_room(file, (height, width), count, type_line[0])
+    file.require_room((height, width), count, type_line[0])
 
     *lengths, right_sides = _section_lengths(file, *counts_line)
     widths = _field_widths(file, *formats_line)
@@ -62,7 +62,7 @@ def read_harwell_boeing(file: Contents) -> StoredMatrix:
     file.require_whole_last_number()
     counts = {"column pointers": width + 1, "row indices": count}
     counts["values"] = 2 * count if kind[0] == "C" else count
-    sections = [
+    pointers, indices, values = [
         _section(file, islice(lines, length), field, expected, what)
         for (what, expected), length, field in zip(counts.items(), lengths, widths, strict=True)
     ]
@@ -74,11 +74,11 @@ def read_harwell_boeing(file: Contents) -> StoredMatrix:
             f"values, and there are {left}.",
             file.last_line,
         )
-    entries = _entries(file, *sections)
-    matrix = entries.matrix((height, width))
-    if kind[1] in _SYMMETRIES:
-        matrix = entries.filled(matrix, _SYMMETRIES[kind[1]])
-    return StoredMatrix(file.path, matrix, printed_rounding(sections[2].sample))
+    places = indices.numbers.astype(np.int64) - 1, _columns(file, pointers, count)
+    numbers = values.numbers.view(complex) if kind[0] == "C" else values.numbers
+    entries = FileEntries(file, places, numbers, (height, width), indices.lines.item)
+    matrix = entries.filled(_SYMMETRIES.get(kind[1], "general"))
+    return StoredMatrix(file.path, matrix, printed_rounding(values.sample))
 
 
 def _section_lengths(file: Contents, number: int, line: bytes) -> list[int]:
@@ -137,11 +137,9 @@ def _words(line: bytes, width: int) -> list[bytes]:
     return words
 
 
-def _entries(
-    file: Contents, pointers: _Section, indices: _Section, values: _Section
-) -> FileEntries:
-    """Return the entries that the column pointers describe."""
-    starts, count = pointers.numbers.astype(np.int64), len(indices.numbers)
+def _columns(file: Contents, pointers: _Section, count: int) -> Array:
+    """Return the column of each of the `count` entries."""
+    starts = pointers.numbers.astype(np.int64)
     is_wrong = np.diff(starts, prepend=1) < 0
     is_wrong[0] = starts[0] != 1
     is_wrong[-1] |= starts[-1] != count + 1
@@ -149,7 +147,4 @@ def _entries(
         index = is_wrong.argmax()
         cause = f"the column pointers must rise from 1 to {count + 1}; got {starts[index]}."
         raise file.error(cause, pointers.lines[index])
-    rows = indices.numbers.astype(np.int64) - 1
-    columns = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    numbers = values.numbers.view(complex) if len(values.numbers) > count else values.numbers
-    return FileEntries(file, rows, columns, numbers, indices.lines.item)
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))

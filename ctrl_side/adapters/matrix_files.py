@@ -19,16 +19,7 @@ from ..errors import DescriptorError
 from ..linalg.matrices import Array
 from . import harwell_boeing, nastran
 from .file_contents import HEAD, Contents, FilePath, fields, printed_rounding, quoted
-from .stored_matrix import (
-    FileEntries,
-    StoredMatrix,
-    checked_matrix,
-    chosen_name,
-    foreign_reader,
-    numbered_dofs,
-    require_dofs,
-    require_room,
-)
+from .stored_matrix import FileEntries, StoredMatrix, numbered_dofs, require_dofs
 
 MARKET_BANNER = re.compile(rb"^[ \t]*%%?MatrixMarket(.*)", re.IGNORECASE | re.MULTILINE)
 
@@ -51,7 +42,7 @@ def read_stored(path: FilePath, name: str | None, unsymmetric: bool) -> StoredMa
         raise DescriptorError(f"path must be the path of a file; got {type(path).__name__}.")
     if not isinstance(name, str | None):
         raise DescriptorError(f"name must be the name of a matrix in the file; got {name!r}.")
-    file = Contents.of(path)
+    file = Contents(path)
     if nastran.is_op4(file):
         return nastran.read_op4(file, name)
     if file.data.startswith((b"PK\x03\x04", b"PK\x05\x06", b"\x93NUMPY")):
@@ -61,8 +52,8 @@ def read_stored(path: FilePath, name: str | None, unsymmetric: bool) -> StoredMa
     if nastran.is_dmig(file):
         return nastran.read_dmig(file, name)
     _require_no_name(file, name)
-    if MARKET_BANNER.search(file.data[:HEAD]):
-        return read_market(file)
+    if banner := MARKET_BANNER.search(file.data[:HEAD]):
+        return read_market(file, banner)
     if harwell_boeing.is_harwell_boeing(file):
         return harwell_boeing.read_harwell_boeing(file)
     return _read_entry_list(file, unsymmetric)
@@ -99,24 +90,20 @@ def _read_entry_list(file: Contents, unsymmetric: bool) -> StoredMatrix:
     file.require_whole_last_number()
     dofs = None
     if width == 5:
-        for nodes, directions in (indices[:2], indices[2:]):
-            require_dofs(file, nodes, directions, file.line_of)
+        require_dofs(file, indices, file.line_of)
         dofs, indices = numbered_dofs(indices[::2], indices[1::2])
     else:
         indices -= 1
-    rows, columns = indices
-    entries = FileEntries(file, rows, columns, values, file.line_of)
-    size = max(int(rows.max()) + 1, int(columns.max()) + 1, 1)
+    size = max(int(indices.max()) + 1, 1)
     try:
-        require_room(file, (size, size), len(rows), None)
+        file.require_room((size, size), len(values))
     except DescriptorError:  # only now is the line worth finding
-        require_room(
-            file, (size, size), len(rows), file.line_of(np.maximum(rows, columns).argmax())
-        )
-    matrix = entries.matrix((size, size))
-    if not (unsymmetric and entries.has_both_triangles(matrix)):
+        file.require_room((size, size), len(values), file.line_of(indices.max(axis=0).argmax()))
+    entries = FileEntries(file, indices, values, (size, size), file.line_of)
+    matrix = entries.matrix
+    if not (unsymmetric and entries.has_both_triangles()):
         entries.require_last_diagonal()
-        matrix = entries.filled(matrix, advice=" If that is meant, pass unsymmetric=True.")
+        matrix = entries.filled(advice=" If that is meant, pass unsymmetric=True.")
     return StoredMatrix(file.path, matrix, _rounding_in_table(file), dofs, states_size=False)
 
 
@@ -124,9 +111,16 @@ def _read_entry_list(file: Contents, unsymmetric: bool) -> StoredMatrix:
 # file that holds both.
 
 
-def read_market(file: Contents) -> StoredMatrix:
-    """Read a Matrix Market file, dense or sparse."""
-    storage, field, symmetry = _market_kind(file)
+def read_market(file: Contents, banner: re.Match[bytes]) -> StoredMatrix:
+    """Read a Matrix Market file, dense or sparse, whose `MARKET_BANNER` has been found."""
+    kind = _MARKET_KINDS.match(" ".join(banner[1].decode("latin-1").lower().split()))
+    if kind is None:
+        raise file.error(
+            "expected a coordinate or array matrix with real, integer or complex values, and its "
+            f"symmetry; got {quoted(banner[1])}.",
+            file.data.count(b"\n", 0, banner.start()) + 1,
+        )
+    storage, field, symmetry = kind.groups()
     is_sparse = storage == "coordinate"
     start, line = next(file.lines(), (file.last_line, b""))
     words = fields(line)
@@ -141,7 +135,7 @@ def read_market(file: Contents) -> StoredMatrix:
         count = math.prod(shape)
     else:
         count = math.comb(shape[0] + 1 - first_diagonal, 2)
-    require_room(file, shape, count, start)
+    file.require_room(shape, count, start)
 
     parts = 2 if field == "complex" else 1
     layout = "a real and an imaginary part" if field == "complex" else "a value"
@@ -162,25 +156,9 @@ def read_market(file: Contents) -> StoredMatrix:
         columns, rows = np.divmod(np.arange(count), max(shape[0], 1))
     else:
         columns, rows = np.triu_indices(shape[0], first_diagonal)
-    entries = FileEntries(file, rows, columns, values, line_of)
-    matrix = entries.matrix(shape, adds_repeats=True)  # as SciPy writes a matrix not yet assembled
-    if symmetry != "general":
-        matrix = entries.filled(matrix, symmetry)
-    return StoredMatrix(file.path, matrix, _rounding_in_table(file, start))
-
-
-def _market_kind(file: Contents) -> tuple[str, ...]:
-    """Return the storage, the field and the symmetry that the banner names."""
-    banner = MARKET_BANNER.search(file.data[:HEAD])
-    assert banner is not None
-    kind = _MARKET_KINDS.match(" ".join(banner[1].decode("latin-1").lower().split()))
-    if kind is None:
-        raise file.error(
-            "expected a coordinate or array matrix with real, integer or complex values, and its "
-            f"symmetry; got {quoted(banner[1])}.",
-            file.data.count(b"\n", 0, banner.start()) + 1,
-        )
-    return kind.groups()
+    # SciPy writes a matrix that is not yet assembled with repeated entries.
+    entries = FileEntries(file, (rows, columns), values, shape, line_of, adds_repeats=True)
+    return StoredMatrix(file.path, entries.filled(symmetry), _rounding_in_table(file, start))
 
 
 # MATLAB and NumPy
@@ -197,18 +175,17 @@ def _read_matlab(file: Contents, name: str | None) -> StoredMatrix:
             raise file.error(f"this MATLAB file is damaged or cut short: {error}") from error
         raise file.error(f"this binary file is not in the format of {_FORMATS}.") from error
     matrices = {
-        own: (shape, kind)
+        own: (tuple(map(int, shape)), kind)
         for own, shape, kind in variables
         if len(shape) == 2 and _MATLAB_NUMBERS.fullmatch(kind)
     }
-    name = chosen_name(file, list(matrices), name)
+    name = file.chosen_name(list(matrices), name)
     shape, kind = matrices[name]
-    shape = tuple(map(int, shape))
-    require_room(file, shape, 0 if kind in ("sparse", "logical") else math.prod(shape), None)
-    with foreign_reader(file, "MATLAB"):
+    file.require_room(shape, 0 if kind in ("sparse", "logical") else math.prod(shape))
+    with file.foreign_reader("MATLAB"):
         _require_sound_tags(file)
         matrix = loadmat(io.BytesIO(file.data), variable_names=[name], spmatrix=False)[name]
-        return StoredMatrix(file.path, checked_matrix(file, matrix))
+        return StoredMatrix(file.path, file.checked_matrix(matrix))
 
 
 def _require_sound_tags(file: Contents) -> None:
@@ -234,7 +211,7 @@ def _require_sound_tags(file: Contents) -> None:
 
 def _read_numpy(file: Contents, name: str | None) -> StoredMatrix:
     """Read an array of numpy.save or numpy.savez, or the matrix of scipy.sparse.save_npz."""
-    with foreign_reader(file, "NumPy"):
+    with file.foreign_reader("NumPy"):
         try:
             matrix = _numpy_array(file, name)
         except ValueError as error:
@@ -244,7 +221,7 @@ def _read_numpy(file: Contents, name: str | None) -> StoredMatrix:
                 "the array holds pickled objects, which are never loaded. Save a sparse matrix "
                 "with scipy.sparse.save_npz."
             ) from None
-        return StoredMatrix(file.path, checked_matrix(file, matrix))
+        return StoredMatrix(file.path, file.checked_matrix(matrix))
 
 
 def _numpy_array(file: Contents, name: str | None) -> Array:
@@ -255,6 +232,6 @@ def _numpy_array(file: Contents, name: str | None) -> Array:
         return loaded
     if {"format", "shape", "data"} <= set(loaded.files):
         _require_no_name(file, name)
-        require_room(file, loaded["shape"].tolist(), 0, None)
+        file.require_room(loaded["shape"].tolist(), 0)
         return sparse.load_npz(io.BytesIO(file.data))  # which allows no pickles either
-    return loaded[chosen_name(file, loaded.files, name)]
+    return loaded[file.chosen_name(loaded.files, name)]

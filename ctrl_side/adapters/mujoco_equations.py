@@ -7,19 +7,32 @@ from collections.abc import Callable
 
 import mujoco
 import numpy as np
-from mujoco import MjData, MjModel, mjtDisableBit, mjtJoint
+from mujoco import MjData, MjModel, mjtConstraint, mjtDisableBit, mjtJoint, mjtObj
 
 from ..arguments.labelled import Names
-from ..errors import DescriptorError, NoSolutionError
+from ..errors import DescriptorError, NoSolutionError, listing
 from ..linalg.matrices import Array, max_abs
 from ..linalg.thresholds import CANCELLED, EPSILON, ROUNDING, SAME_GRID
 from ..machines.derivatives import Estimate
 from ..machines.equations import MachineEquations, Motion, Point
 from ..machines.manifold import Manifold
 from ..simulation.request import Limits
-from . import mujoco_features as features
 
 _MINOR_ROW = 1e-2  # below this share of an equality's rows, a dependent row is not needed
+
+_SMOOTH_SENSORS = """
+    jointpos jointvel tendonpos tendonvel actuatorpos actuatorvel actuatorfrc jointactfrc
+    tendonactfrc ballquat ballangvel framepos framequat framexaxis frameyaxis framezaxis framelinvel
+    frameangvel subtreecom subtreelinvel subtreeangmom velocimeter gyro magnetometer camprojection
+    e_potential e_kinetic
+""".split()  # noqa: SIM905
+_ACCELERATION_SENSORS = ["accelerometer", "framelinacc", "frameangacc", "force", "torque"]
+
+_TURNS, _QUATERNION = ["_rx", "_ry", "_rz"], ["_qw", "_qx", "_qy", "_qz"]
+_SUFFIXES = {  # of a joint's positions, and of its velocities
+    mjtJoint.mjJNT_FREE: (["_x", "_y", "_z", *_QUATERNION], ["_x", "_y", "_z", *_TURNS]),
+    mjtJoint.mjJNT_BALL: (_QUATERNION, _TURNS),
+}
 
 
 def mujoco_equations(model: object) -> tuple[MachineEquations, Names]:
@@ -32,12 +45,12 @@ def mujoco_equations(model: object) -> tuple[MachineEquations, Names]:
         raise DescriptorError(
             f"model must be an MjModel or the path of an MJCF file; got a {type(model).__name__}."
         )
-    features.require_supported(model)
+    _require_supported(model)
     names = Names(
         name=model.names.partition(b"\0")[0].decode().replace(".", "_"),
-        states=features.joint_labels(model)[1],
-        inputs=features.input_labels(model),
-        outputs=features.output_labels(model),
+        states=_joint_labels(model)[1],
+        inputs=_input_labels(model),
+        outputs=_output_labels(model),
     )
     return MujocoEquations(model), names
 
@@ -61,14 +74,15 @@ class MujocoEquations(MachineEquations):
     has_exact_jacobian = True
 
     def __init__(self, model: MjModel) -> None:
-        self.position_labels = features.joint_labels(model)[0]
+        self.position_labels = _joint_labels(model)[0]
         self.input_range = _control_range(model)
-        self.model = _own_copy(model)
+        self.model = copy.copy(model)
+        self.model.opt.disableflags |= _bits("AUTORESET")  # which would restart a run that diverges
         self.coordinates, self.inputs = model.nv, model.nu
-        kinds = features.sensor_kinds(model)
-        self.reads_acceleration = any(kind in features.ACCELERATION_SENSORS for kind in kinds)
+        kinds = _sensor_kinds(model)
+        self.reads_acceleration = any(kind in _ACCELERATION_SENSORS for kind in kinds)
 
-        self._smooth = smooth = _own_copy(model)
+        self._smooth = smooth = copy.copy(self.model)
         smooth.opt.disableflags |= _bits("CONTACT", "LIMIT", "CLAMPCTRL", "ISLAND")
         smooth.opt.enableflags = 0
         smooth.opt.integrator = mujoco.mjtIntegrator.mjINT_EULER  # others may change the mass
@@ -229,12 +243,12 @@ class MujocoEquations(MachineEquations):
         data = _quiet_data(model)
         data.qpos[:] = q
         mujoco.mj_fwdPosition(model, data)
-        _refuse(features.active_stops(model, data), q)
+        _refuse(_active_stops(model, data), q)
 
     def require_unsaturated(self, point: Point) -> None:
         """Refuse an operating point at which MuJoCo would clip an input, a force or a reading."""
         self.output(point.q, point.v, point.u, np.zeros(self.coordinates))
-        _refuse(features.saturations(self.model, self._moving(point.q, point.v, point.u)), point.q)
+        _refuse(_saturations(self.model, self._moving(point.q, point.v, point.u)), point.q)
 
     def own_motion(self, q: Array, v: Array, dt: float) -> Motion:
         """Start a run in MuJoCo."""
@@ -306,13 +320,6 @@ def _bits(*names: str) -> int:
     return sum(getattr(mjtDisableBit, f"mjDSBL_{name}").value for name in names)
 
 
-def _own_copy(model: MjModel) -> MjModel:
-    """Return a copy that does not quietly start again when a run diverges."""
-    result = copy.copy(model)
-    result.opt.disableflags |= _bits("AUTORESET")
-    return result
-
-
 def _quiet_data(model: MjModel) -> MjData:
     """Return data whose warnings count from one. MuJoCo writes a first one to a log file."""
     data = MjData(model)
@@ -327,3 +334,164 @@ def _refuse(found: list[str], q: Array) -> None:
             f"A linear model cannot hold {'; '.join(found)}, at q = {q}. Choose another operating "
             "point, or remove that from the model."
         )
+
+
+# Names and labels
+
+
+def _name_of(model: MjModel, kind: str, index: int | np.integer) -> str:
+    """Return the name of a joint, a sensor or the like, or "joint3" if it has none."""
+    code = getattr(mjtObj, f"mjOBJ_{kind.upper()}")
+    return mujoco.mj_id2name(model, code, int(index)) or f"{kind}{index}"
+
+
+def _sensor_kinds(model: MjModel) -> list[str]:
+    """Return the type of each sensor in MuJoCo's own word, such as "gyro" for mjSENS_GYRO."""
+    return [mujoco.mjtSensor(code).name.partition("_")[2].lower() for code in model.sensor_type]
+
+
+def _joint_labels(model: MjModel) -> tuple[list[str], list[str]]:
+    """Return the labels of qpos and of qvel."""
+    positions, velocities = [], []
+    for joint, code in enumerate(model.jnt_type):
+        name = _name_of(model, "joint", joint)
+        of_position, of_velocity = _SUFFIXES.get(mjtJoint(code), ([""], [""]))
+        positions += [name + suffix for suffix in of_position]
+        velocities += [name + suffix for suffix in of_velocity]
+    return _as_labels(positions, "joints"), _as_labels(velocities, "joints")
+
+
+def _input_labels(model: MjModel) -> list[str]:
+    """Return the labels of ctrl. An actuator with several inputs has their names added."""
+    labels = []
+    for actuator, count in enumerate(model.actuator_ctrlnum):
+        name = _name_of(model, "actuator", actuator)
+        for k in range(count):
+            part = mujoco.mj_actuatorInputName(model, actuator, k) or k
+            labels.append(name if count == 1 else f"{name}_{part}")
+    return _as_labels(labels, "actuators")
+
+
+def _output_labels(model: MjModel) -> list[str]:
+    """Return the labels of sensordata, or those of qpos if there are no sensors."""
+    labels = []
+    for sensor, count in enumerate(model.sensor_dim):
+        name = _name_of(model, "sensor", sensor)
+        labels += [name] if count == 1 else [f"{name}[{k}]" for k in range(count)]
+    return _as_labels(labels, "sensors") or _joint_labels(model)[0]
+
+
+def _as_labels(names: list[str], kind: str) -> list[str]:
+    """Replace the dots, which python-control forbids."""
+    labels = [name.replace(".", "_") for name in names]
+    if repeated := sorted({label for label in labels if labels.count(label) > 1}):
+        raise DescriptorError(f"Several {kind} get the label {listing(repeated)}. Rename one.")
+    return labels
+
+
+# What our equations cannot hold
+
+
+def _require_supported(model: MjModel) -> None:
+    """Refuse a model with features that a mechanism's equations cannot hold in any pose."""
+    rubs = not model.opt.disableflags & _bits("CONSTRAINT", "FRICTIONLOSS")
+    sensors = _sensor_kinds(model)
+    by_user = model.actuator_gaintype == mujoco.mjtGain.mjGAIN_USER.value
+    by_user |= model.actuator_biastype == mujoco.mjtBias.mjBIAS_USER.value
+    rubbing = np.isin(np.arange(model.njnt), model.dof_jntid[model.dof_frictionloss > 0])
+    features = [
+        ("frictionloss", "joint", rubbing & rubs),
+        ("frictionloss", "tendon", (model.tendon_frictionloss > 0) & rubs),
+        ("capstan friction", "tendon", model.tendon_capnum > 0),
+        ("a plastic spring", "joint", model.jnt_plasticadr >= 0),
+        ("a plastic spring", "tendon", model.tendon_plasticadr >= 0),
+        ("activation dynamics", "actuator", model.actuator_actnum > 0),
+        ("a delay", "actuator", model.actuator_delay > 0),
+        ("a user callback", "actuator", by_user),
+        ("adhesion", "actuator", model.actuator_trntype == mujoco.mjtTrn.mjTRN_BODY.value),
+        ("adhesion", "geom", model.geom_adhesion > 0),
+        ("adhesion", "pair", model.pair_adhesion > 0),
+        ("mocap", "body", model.body_mocapid >= 0),
+        ("deformation", "flex", np.ones(model.nflex)),
+        ("a plugin", "plugin", np.ones(model.nplugin)),
+        ("a delay", "sensor", model.sensor_delay > 0),
+        ("a sampling interval", "sensor", model.sensor_interval[:, 0] > 0),
+    ]
+    for kind in dict.fromkeys(sensors):
+        is_of_kind = np.array(sensors) == kind
+        if kind not in _SMOOTH_SENSORS + _ACCELERATION_SENSORS:
+            features.append((f"the type {kind}", "sensor", is_of_kind))
+        elif kind in ("force", "torque") and model.eq_active0.any():
+            # MuJoCo computes these from the forces of its own soft constraints.
+            features.append((f"the type {kind}, beside equalities", "sensor", is_of_kind))
+    found = _named(model, features)
+    if model.opt.disableflags & _bits("SENSOR") and sensors:
+        found.append("sensors that are disabled by a flag")
+    if mujoco.get_mjcb_control() is not None:
+        found.append("a control callback, which would overwrite the inputs")
+    if found:
+        raise DescriptorError(
+            f"from_mujoco cannot model {'; '.join(found)}. Remove that from the model."
+        )
+    if model.nv == 0:
+        raise DescriptorError("The MuJoCo model has no joints, so nothing can move.")
+
+
+def _active_stops(model: MjModel, data: MjData) -> list[str]:
+    """Name the contacts and the limits that act at the position in `data`."""
+    found = [
+        f"a contact between the geoms {listing(repr(_name_of(model, 'geom', k)) for k in geoms)}"
+        for geoms, excluded in zip(data.contact.geom, data.contact.exclude, strict=True)
+        if not excluded
+    ]
+    limits = {
+        mjtConstraint.mjCNSTR_LIMIT_JOINT: "joint",
+        mjtConstraint.mjCNSTR_LIMIT_TENDON: "tendon",
+    }
+    for code, index in zip(data.efc_type, data.efc_id, strict=True):
+        if kind := limits.get(mjtConstraint(code)):
+            found.append(f"the limit of the {kind} {_name_of(model, kind, index)!r}")
+    return list(dict.fromkeys(found))
+
+
+def _saturations(model: MjModel, data: MjData) -> list[str]:
+    """Name the ranges of `model` that are reached by `data`, which was computed without them."""
+
+    def reached(values: Array, ranges: Array, is_limited: Array) -> Array:
+        return (is_limited != 0) & ((values <= ranges[:, 0]) | (values >= ranges[:, 1]))
+
+    def owners(is_reached: Array, counts: Array) -> Array:
+        """Turn a mask of entries into a mask of what they belong to."""
+        every = np.arange(len(counts))
+        return np.isin(every, np.repeat(every, counts)[is_reached])
+
+    clamps = not model.opt.disableflags & _bits("CLAMPCTRL")
+    ctrl = reached(data.ctrl, model.actuator_ctrlrange, model.actuator_ctrllimited & clamps)
+    parts = np.split(data.actuator_force, model.actuator_outadr[1:])[: model.nactuator]
+    forces = np.array([part[0] if len(part) == 1 else np.linalg.norm(part) for part in parts])
+    force = reached(forces, model.actuator_forcerange, model.actuator_forcelimited)
+    force &= (model.actuator_outnum == 1) | (forces > 0)  # a norm has no lower limit
+    on_joints = data.qfrc_actuator[model.jnt_dofadr]
+    pulls = model.actuator_trntype == mujoco.mjtTrn.mjTRN_TENDON.value
+    on_tendons = np.bincount(model.actuator_trnid[pulls, 0], forces[pulls], model.ntendon)
+    joint = reached(on_joints, model.jnt_actfrcrange, model.jnt_actfrclimited)
+    tendon = reached(on_tendons, model.tendon_actfrcrange, model.tendon_actfrclimited)
+    cutoffs = np.repeat(model.sensor_cutoff, model.sensor_dim)
+    cut = (cutoffs > 0) & (np.abs(data.sensordata) >= cutoffs)
+    features = [
+        ("a saturated ctrlrange", "actuator", owners(ctrl, model.actuator_ctrlnum)),
+        ("a saturated forcerange", "actuator", force),
+        ("a saturated actuatorfrcrange", "joint", joint),
+        ("a saturated actuatorfrcrange", "tendon", tendon),
+        ("a reached cutoff", "sensor", owners(cut, model.sensor_dim)),
+    ]
+    return _named(model, features)
+
+
+def _named(model: MjModel, features: list[tuple[str, str, Array]]) -> list[str]:
+    """Word each feature that some objects have, from a mask of the objects of its kind."""
+    found = []
+    for feature, kind, has in features:
+        if names := [repr(_name_of(model, kind, index)) for index in np.flatnonzero(has)]:
+            found.append(f"{feature} in the {kind} {listing(names)}")
+    return found

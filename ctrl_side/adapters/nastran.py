@@ -12,15 +12,7 @@ from ..linalg.matrices import Array
 from ..linalg.thresholds import SINGLE_ROUNDING
 from .file_contents import Contents
 from .optional import imported
-from .stored_matrix import (
-    FileEntries,
-    StoredMatrix,
-    checked_matrix,
-    chosen_name,
-    foreign_reader,
-    numbered_dofs,
-    require_dofs,
-)
+from .stored_matrix import FileEntries, StoredMatrix, numbered_dofs, require_dofs
 
 # Columns, rows, form and type in fields of 8, or of 16 for the first two, and then the name.
 _OP4_HEADER = re.compile(rb"(?:[ \d-]{16}){1,2}[ \d]{7}\d {7}[1-4] *[A-Za-z]")
@@ -51,15 +43,14 @@ def read_op4(file: Contents, name: str | None) -> StoredMatrix:
     else:
         data = file.data
         _require_whole_records(file)
-    with tempfile.TemporaryDirectory() as folder, foreign_reader(file, "OP4"):
+    with tempfile.TemporaryDirectory() as folder, file.foreign_reader("OP4"):
         copy = Path(folder, "matrices.op4")
         copy.write_bytes(data)
         names, matrices, _, types = op4.load(str(copy), into="list", sparse=True)
-        index = names.index(chosen_name(file, names, name))
-        matrix = checked_matrix(file, matrices[index])
-    return StoredMatrix(
-        file.path, matrix, SINGLE_ROUNDING if types[index] in _SINGLE_TYPES else None
-    )
+        index = names.index(file.chosen_name(names, name))
+        matrix = file.checked_matrix(matrices[index])
+    rounding = SINGLE_ROUNDING if types[index] in _SINGLE_TYPES else None
+    return StoredMatrix(file.path, matrix, rounding)
 
 
 def _without_comments(file: Contents) -> bytes:
@@ -93,7 +84,7 @@ def read_dmig(file: Contents, name: str | None) -> StoredMatrix:
     bulk = imported("pyyeti.nastran.bulk", "nastran", f"Reading the Nastran file {file.path}")
     file.require_whole_last_number()
     text = io.StringIO(_without_comments(file).decode("latin-1"))
-    with foreign_reader(file, "DMIG"):
+    with file.foreign_reader("DMIG"):
         cards = bulk.rdcards(text, "dmig", return_var="list", blank="", follow_includes=False)
     lines = [number for number, line in file.lines() if line[:4].upper() == b"DMIG"]
     named = [
@@ -101,7 +92,7 @@ def read_dmig(file: Contents, name: str | None) -> StoredMatrix:
     ]
     # A header has 0 where a column has its node.
     headers = [(own, card, line) for own, card, line in named if card[:1] == [0]]
-    name = chosen_name(file, [own for own, _, _ in headers], name)
+    name = file.chosen_name([own for own, _, _ in headers], name)
     header, line = next((card, line) for own, card, line in headers if own == name)
     _, form, kind, _, polar = [*header, "", "", "", ""][:5]
     if form not in (1, 2, 6, 9) or kind not in (1, 2, 3, 4):
@@ -116,21 +107,19 @@ def read_dmig(file: Contents, name: str | None) -> StoredMatrix:
         values = values * np.exp(1j * np.radians(terms[:, 5]))
     elif kind in _COMPLEX_TYPES:
         values = values + 1j * terms[:, 5]
-    for nodes, directions in (terms.T[:2], terms.T[2:4]):
-        require_dofs(file, nodes, directions, places.item)
+    labels = terms.T[:4]
+    require_dofs(file, labels, places.item)
     if form in (_SQUARE, _SYMMETRIC):
-        dofs, indices = numbered_dofs(terms[:, [0, 2]], terms[:, [1, 3]])
-        entries = FileEntries(file, indices[:, 0], indices[:, 1], values, places.item)
-        matrix = entries.matrix((len(dofs), len(dofs)))
+        dofs, (rows, across) = numbered_dofs(labels[::2], labels[1::2])
+        width = len(dofs)
     else:
-        dofs, rows = numbered_dofs(*terms.T[:2])
-        across, indices = numbered_dofs(*terms.T[2:4])
-        entries = FileEntries(file, rows, indices, values, places.item)
-        matrix = entries.matrix((len(dofs), len(across)))
-    if form == _SYMMETRIC:
-        if places[-1] == lines[-1]:  # no other matrix follows
-            entries.require_last_diagonal()
-        matrix = entries.filled(matrix)
+        dofs, rows = numbered_dofs(*labels[:2])
+        across = numbered_dofs(*labels[2:])[1]
+        width = across.max() + 1
+    entries = FileEntries(file, (rows, across), values, (len(dofs), width), places.item)
+    if form == _SYMMETRIC and places[-1] == lines[-1]:  # no other matrix follows
+        entries.require_last_diagonal()
+    matrix = entries.filled("symmetric" if form == _SYMMETRIC else "general")
     return StoredMatrix(file.path, matrix, None, dofs, states_size=False)
 
 

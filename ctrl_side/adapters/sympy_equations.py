@@ -1,15 +1,18 @@
-"""SymPy's equations as NumPy functions, with exact derivatives.
+"""The equations in SymPy's methods of mechanics, as NumPy functions with exact derivatives.
 
 SymPy is optional, so this module is imported only by `from_sympy`.
 """
 
+import copy
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
+from sympy.physics import mechanics
 
 from ..arguments.labelled import Names
 from ..errors import DescriptorError, listing
@@ -17,7 +20,6 @@ from ..linalg.matrices import Array, probe
 from ..linalg.thresholds import DEFAULT_TOL, EPSILON, ROUNDING
 from ..machines.derivatives import Estimate
 from ..machines.equations import FunctionEquations, Point, checked_call
-from .sympy_methods import SymbolicMotion, symbolic_motion
 
 # SymPy gives these a derivative even at their kinks. Differences tell whether there is one.
 _NOT_SMOOTH = (
@@ -30,8 +32,8 @@ def sympy_equations(
     method: object, inputs: Any, parameters: Any, outputs: Any
 ) -> tuple["SymbolicEquations", Names]:
     """Check the arguments of `from_sympy`, and return the equations and their labels."""
-    motion = symbolic_motion(method)
-    inputs = list(inputs) if _is_sequence(inputs) else [inputs]
+    motion = _symbolic_motion(method)
+    inputs = _listed(inputs)
     if not isinstance(parameters, Mapping | None):
         raise DescriptorError(
             f"parameters must map symbols to numbers; got a {type(parameters).__name__}."
@@ -54,25 +56,23 @@ def sympy_equations(
     return equations, Names(states=states, inputs=input_labels, outputs=list(sensors))
 
 
-def _is_sequence(value: object) -> bool:
-    """Tell a list or a matrix from one expression."""
-    return not isinstance(value, str) and np.iterable(value)
+def _listed(value: Any) -> list[Any]:
+    """Return a list, a matrix or one expression as a list."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
 def _number(symbol: object, value: Any) -> float:
     """Return the value of a parameter."""
-    try:
+    with suppress(TypeError):
         if not isinstance(value, str) and not np.iscomplexobj(value) and np.isfinite(float(value)):
             return float(value)
-    except TypeError:
-        pass
     raise DescriptorError(f"parameters gives {symbol} the value {value!r}; expected a real number.")
 
 
 def _labelled_outputs(outputs: Any) -> dict[str, sympy.Expr]:
     """Return the outputs by label. In a list, a lone symbol is labelled by its name."""
     if not isinstance(outputs, Mapping):
-        listed = list(outputs) if _is_sequence(outputs) else [outputs]
+        listed = _listed(outputs)
         outputs = {
             X.name if isinstance(X, AppliedUndef) and X not in listed[:row] else f"y[{row}]": X
             for row, X in enumerate(listed)
@@ -83,6 +83,150 @@ def _labelled_outputs(outputs: Any) -> dict[str, sympy.Expr]:
                 f"outputs must hold scalar SymPy expressions; {label} is {expression!r}."
             )
     return dict(outputs)
+
+
+# From LagrangesMethod, KanesMethod or System to equations in the coordinates and their rates
+
+
+class SymbolicMotion(NamedTuple):
+    """mass q'' + Jᵀλ + Aᵀμ = force, with constraint = 0 and velocity_constraint = A q' = 0."""
+
+    time: sympy.Symbol
+    q: sympy.Matrix
+    mass: sympy.Matrix
+    force: sympy.Matrix
+    constraint: sympy.Matrix
+    velocity_constraint: sympy.Matrix  # it may include the rates of `constraint`
+    speeds: dict[Any, sympy.Expr]  # Kane's generalized speeds, in terms of q and q'
+
+
+def _symbolic_motion(method: Any) -> SymbolicMotion:
+    """Return the equations. If they have not been formed yet, that is done on a copy."""
+    if isinstance(method, mechanics.System):
+        if method.eom_method is None:
+            method = copy.copy(method)
+            method.form_eoms()
+        method = method.eom_method
+    if isinstance(method, mechanics.LagrangesMethod):
+        return _lagrange(copy.copy(method))
+    if isinstance(method, mechanics.KanesMethod):
+        return _kane(copy.copy(method))
+    raise DescriptorError(
+        "method must be a LagrangesMethod, a KanesMethod or a System of "
+        f"sympy.physics.mechanics; got a {type(method).__name__}."
+    )
+
+
+def _column(entries: Any) -> sympy.Matrix:
+    """Return a column, even of no entries."""
+    return sympy.Matrix(len(entries), 1, list(entries))
+
+
+def _lagrange(method: mechanics.LagrangesMethod) -> SymbolicMotion:
+    """Return the equations of Lagrange's method."""
+    if method.eom is None:
+        method.form_lagranges_equations()
+    q, rates = method.q, list(method.coneqs)
+    constraint = _holonomic_constraints(method)
+    mass = method.mass_matrix[:, : len(q)]  # the other columns belong to the multipliers
+    rolling = _column(rates[len(constraint) :])
+    return SymbolicMotion(q[0].args[0], q, mass, method.forcing, constraint, rolling, {})
+
+
+def _holonomic_constraints(method: mechanics.LagrangesMethod) -> sympy.Matrix:
+    """Return `hol_coneqs`, which only a Linearizer shows.
+
+    To make one takes a list of as many dependent coordinates, but it does not matter which.
+    """
+    q, v, count = list(method.q), list(method.u), len(method.coneqs)
+    if count == 0:
+        return _column([])
+    for holonomic in range(count + 1):
+        try:
+            return _column(method.to_linearizer(q, v, q[:1] * holonomic, v[:1] * count).f_c)
+        except ValueError as error:
+            if "Must supply" not in str(error):
+                raise _prescribed_motion(error) from error
+    raise DescriptorError("SymPy does not give the holonomic constraints of this method.")
+
+
+def _prescribed_motion(error: ValueError) -> DescriptorError:
+    """Word SymPy's refusal of functions of time that are not plain forces."""
+    return DescriptorError(
+        "The equations have a function of time that is not a force, such as a prescribed motion. "
+        f"Make it a coordinate. SymPy says: {' '.join(str(error).split())}"
+    )
+
+
+def _kane(method: mechanics.KanesMethod) -> SymbolicMotion:
+    """Return the equations of Kane's method, for all speeds, and with q' in place of them."""
+    q, u = method.q, method.u
+    if len(q) != len(u) or not _has_kinematics(method):
+        raise DescriptorError(
+            f"The KanesMethod has {len(q)} coordinates and {len(u)} speeds; expected as many of "
+            "each, with kd_eqs that relate them."
+        )
+    time = q[0].args[0]
+    try:
+        method.mass_matrix  # noqa: B018
+    except ValueError:
+        if not method.bodies:
+            raise DescriptorError(
+                "The KanesMethod has no equations yet. Call kanes_equations(bodies, loads) first."
+            ) from None
+        method.kanes_equations()
+    try:
+        parts = method.to_linearizer()  # nothing else shows the constraints
+    except ValueError as error:
+        raise _prescribed_motion(error) from error
+    method.explicit_kinematics = False  # as the user wrote them, without SymPy's pivots
+    kinematics = method.mass_matrix_kin * q.diff(time) - method.forcing_kin
+    mass, force = method.mass_matrix, method.forcing
+    if len(parts.u_d):
+        mass, force = _without_reduction(method, kinematics)
+
+    # With u = W q' + w, the equations are multiplied by Wᵀ, so that the mass stays symmetric.
+    left, right = sympy.linear_eq_to_matrix(kinematics, list(u))
+    solved = left.LUsolve(right) if left.is_diagonal() else left.cramer_solve(right)
+    speeds = dict(zip(u, solved, strict=True))
+    W = solved.jacobian(q.diff(time))
+    turning = solved.diff(time).xreplace(dict.fromkeys(q.diff(time, 2), sympy.S.Zero))
+    force = W.T * (force.xreplace(speeds) - mass * turning)
+    rolling = _column(parts.f_v).xreplace(speeds)
+    return SymbolicMotion(time, q, W.T * mass * W, force, _column(parts.f_c), rolling, speeds)
+
+
+def _has_kinematics(method: mechanics.KanesMethod) -> bool:
+    """Tell whether the method was given kinematic differential equations."""
+    try:
+        return len(method.kindiffdict()) == len(method.q)
+    except (AttributeError, ValueError):
+        return False
+
+
+def _without_reduction(
+    method: mechanics.KanesMethod, kinematics: sympy.Matrix
+) -> tuple[sympy.Matrix, sympy.Matrix]:
+    """Return the mass matrix and the force of the same bodies with every speed independent.
+
+    SymPy eliminates the dependent speeds. That loses the constraint forces, and divides by zero
+    at each pose where they are a bad choice.
+    """
+    # The method keeps its inertial frame, but under no public name.
+    (frame,) = (X for X in vars(method).values() if isinstance(X, mechanics.ReferenceFrame))
+    whole = mechanics.KanesMethod(
+        frame, list(method.q), list(method.u), list(kinematics), kd_eqs_solver="CRAMER"
+    )
+    whole.kanes_equations(method.bodies, method.loads)
+    # What SymPy's own equations lack is an auxiliary speed, or a force that does no work.
+    known = mechanics.find_dynamicsymbols(method.forcing.row_join(method.mass_matrix))
+    known |= {*method.q, *method.u}
+    found = mechanics.find_dynamicsymbols(whole.forcing.row_join(whole.mass_matrix))
+    zeros = dict.fromkeys(found - known, sympy.S.Zero)
+    return whole.mass_matrix.xreplace(zeros), whole.forcing.xreplace(zeros)
+
+
+# From those equations to numbers
 
 
 class SymbolicEquations(FunctionEquations):
@@ -103,15 +247,14 @@ class SymbolicEquations(FunctionEquations):
         self._names = {X: sympy.Dummy(real=True) for group in groups for X in group}
         q, v, u, self._parameters = ([self._names[X] for X in group] for group in groups)
         self._values = np.array(list(parameters.values()))
-        self._variables = (q, v, u)
+        self._variables, self._time = (q, v, u), motion.time
 
-        time = motion.time
-        mass = self._plain(motion.mass, "The mass matrix", q, time)
-        force = self._plain(motion.force, "The force", q + v + u, time)
-        g = self._plain(motion.constraint, "A constraint", q, time)
-        rolling = self._plain(motion.velocity_constraint, "A velocity constraint", q + v, time)
-        sensed = sympy.Matrix(len(outputs), 1, outputs).xreplace(motion.speeds)
-        y = self._plain(sensed, "An output", q + v + u, time)
+        mass = self._plain(motion.mass, "The mass matrix", q)
+        force = self._plain(motion.force, "The force", q + v + u)
+        g = self._plain(motion.constraint, "A constraint", q)
+        rolling = self._plain(motion.velocity_constraint, "A velocity constraint", q + v)
+        sensed = _column(outputs).xreplace(motion.speeds)
+        y = self._plain(sensed, "An output", q + v + u)
         J, A = _jacobian(g, q), _jacobian(rolling, v)
         at_rest = rolling.xreplace(dict.fromkeys(v, sympy.S.Zero))
         at_rest = at_rest.xreplace(dict(zip(self._parameters, self._values, strict=True)))
@@ -133,10 +276,9 @@ class SymbolicEquations(FunctionEquations):
             (len(q), len(u), len(y)),
         )
 
-    def _plain(
-        self, matrix: sympy.Matrix, subject: str, allowed: list[Any], time: sympy.Symbol
-    ) -> sympy.Matrix:
+    def _plain(self, matrix: sympy.Matrix, subject: str, allowed: list[Any]) -> sympy.Matrix:
         """Return a matrix in our own symbols. It may hold only the `allowed` and the parameters."""
+        time = self._time
         for function in matrix.atoms(AppliedUndef) - set(self._names):
             if function.args != (time,):
                 raise DescriptorError(
@@ -176,8 +318,7 @@ class SymbolicEquations(FunctionEquations):
             raise DescriptorError(
                 f"{subject} depends on the time {time} explicitly. Make that term an input."
             )
-        misplaced = matrix.free_symbols - {*allowed, *self._parameters}
-        if misplaced:
+        if misplaced := matrix.free_symbols - {*allowed, *self._parameters}:
             names = [symbol for symbol, own in self._names.items() if own in misplaced]
             raise DescriptorError(
                 f"{subject} depends on {listing(names)}; expected only coordinates and parameters."
@@ -189,9 +330,7 @@ class SymbolicEquations(FunctionEquations):
         function = sympy.lambdify(
             [*arguments, self._parameters], list(matrix), cse=True, docstring_limit=0
         )
-        return lambda *vectors: (
-            np.array(function(*vectors, self._values)).reshape(matrix.shape) + 0.0
-        )
+        return lambda *vectors: np.reshape(function(*vectors, self._values), matrix.shape) + 0.0
 
     def _nonholonomic_rows(self, velocity_constraint: Callable[..., Array]) -> list[int]:
         """Return the rows of A but those that Kane's method needs as the rates of g."""
@@ -213,17 +352,15 @@ class SymbolicEquations(FunctionEquations):
         return checked_call(self._sensors, "The output", q, v, u).ravel()
 
     @cached_property
-    def _chain_rule(self) -> "_ChainRule | None":
+    def _chain_rule(self) -> Callable[[Array], Estimate] | None:
         """Return what differentiates the equations, unless they may have kinks."""
         rows, force, slip, y = self._expressions
         forces = [sympy.Dummy(real=True) for _ in range(rows.rows)]
-        stacked = sympy.Matrix(
-            [*(rows.T * sympy.Matrix(len(forces), 1, forces) - force), *slip, *y]
-        )
+        stacked = _column([*(rows.T * _column(forces) - force), *slip, *y])
         if stacked.has(*_NOT_SMOOTH):
             return None
         q, v, u = self._variables
-        return _ChainRule(list(stacked), q + v + u, forces + self._parameters)
+        return _forward_jacobian(list(stacked), q + v + u, forces + self._parameters)
 
     def exact_derivatives(self, point: Point) -> Estimate | None:
         """Return the Jacobian of (Jᵀλ + Aᵀμ − f, A v, y) in (q, v, u), where SymPy has it."""
@@ -244,35 +381,30 @@ def _jacobian(column: sympy.Matrix, symbols: list[Any]) -> sympy.Matrix:
     return column.jacobian(symbols) if len(column) else sympy.zeros(0, len(symbols))
 
 
-class _ChainRule:
-    """The Jacobian of some expressions, by forward accumulation over their common subexpressions.
+def _forward_jacobian(expressions: list, variables: list, constants: list) -> Callable:
+    """Return the Jacobian's `Estimate`, as a function of the values of variables and constants.
 
-    Whole symbolic derivatives of a multibody system's equations are far too large.
+    It is accumulated forward over the common subexpressions, since whole symbolic derivatives of a
+    multibody system's equations are far too large.
     """
+    shared, results = sympy.cse(expressions, sympy.numbered_symbols(cls=sympy.Dummy))
+    index = {X: row for row, X in enumerate([*variables, *(symbol for symbol, _ in shared)])}
+    nodes = [*(expression for _, expression in shared), *results]
+    edges, partials = [], []
+    for row, node in enumerate(nodes, len(variables)):
+        for symbol in sorted(node.free_symbols & index.keys(), key=index.__getitem__):
+            edges.append((row, index[symbol]))
+            partials.append(node.diff(symbol))
+    partials_at = sympy.lambdify(
+        [variables + constants], partials, cse=lambda X: (shared, X), docstring_limit=0
+    )
 
-    def __init__(self, expressions: list[Any], variables: list[Any], constants: list[Any]) -> None:
-        """Differentiate each subexpression with respect to the symbols that it holds."""
-        shared, results = sympy.cse(expressions, sympy.numbered_symbols(cls=sympy.Dummy))
-        index = {X: row for row, X in enumerate([*variables, *(symbol for symbol, _ in shared)])}
-        nodes = [*(expression for _, expression in shared), *results]
-        self._sizes = (len(variables), len(nodes), len(results))
-        self._edges, partials = [], []
-        for row, node in enumerate(nodes, len(variables)):
-            for symbol in sorted(node.free_symbols & index.keys(), key=index.__getitem__):
-                self._edges.append((row, index[symbol]))
-                partials.append(node.diff(symbol))
-        self._partials = sympy.lambdify(
-            [variables + constants], partials, cse=lambda X: (shared, X), docstring_limit=0
-        )
-
-    def __call__(self, values: Array) -> Estimate:
-        """Return the Jacobian at these values of the variables and the constants."""
-        variables, nodes, results = self._sizes
-        gradients, terms = (
-            np.eye(variables + nodes, variables),
-            np.eye(variables + nodes, variables),
-        )
-        for (row, source), partial in zip(self._edges, self._partials(values), strict=True):
+    def jacobian(values: Array) -> Estimate:
+        gradients = np.eye(len(variables) + len(nodes), len(variables))
+        terms = gradients.copy()
+        for (row, source), partial in zip(edges, partials_at(values), strict=True):
             gradients[row] += partial * gradients[source]
             terms[row] += abs(partial) * terms[source]
-        return Estimate(gradients[-results:], 4 * EPSILON * terms[-results:])
+        return Estimate(gradients[-len(results) :], 4 * EPSILON * terms[-len(results) :])
+
+    return jacobian

@@ -274,9 +274,8 @@ def _require_steady(pose: _Pose, matrices: dict[str, Estimate], steps: Array) ->
             terms += np.abs(matrices[name].value) @ np.abs(values)
         if max_abs(unbalanced / weights) > SAFELY_NONZERO * max_abs(terms / weights) > 0:
             row = int(np.argmax(np.abs(unbalanced) / weights))
-            raise DescriptorError(
-                f"{start} a force of {unbalanced[row]:.4g} on {pose.states[row]} is left unbalanced."
-            )
+            finding = f"a force of {unbalanced[row]:.4g} on {pose.states[row]} is left unbalanced"
+            raise DescriptorError(f"{start} {finding}.")
         # A stiffness of zero is measured by that which the gyroscopic terms stand for.
         rate = max_abs(matrices["G"].value / np.outer(weights, weights))
         changed = []
