@@ -37,8 +37,6 @@ from .mechanics.sampling import SampledMechanism, check_step_size, sampled_model
 from .mechanics.schemes import SCHEMES, Scheme
 from .mechanics.series import Series, Signals, parse_series
 from .mechanics.state_space import continuous_matrices, continuous_state, hidden_poles
-from .mechanics.substructure import Substructure
-from .mechanics.truncation import ModeFinder, Truncation, truncated
 from .mechanics.truncation_error import Origin
 from .structure.problem import Problem
 from .system import DescriptorSystem2, Partner
@@ -259,26 +257,9 @@ class MechanicalModel(LinearModel):
         >>> damped.modes(1).damping.round(6)
         array([0.1])
         """
-        asked = {key: changes.pop(key) for key in Names.__annotations__ if key in changes}
-        own = {"states": self.state_labels, "inputs": self.input_labels}
-        own["outputs"] = self.output_labels
-        given, exact = replacing.replaced(self._given, self._mechanism, changes, own | asked)
-        names: dict[str, Any] = {**replacing.fitting_labels(self._given, given, own)}
-        names = {kind: X for kind, X in names.items() if f"{kind[:-1]}_prefix" not in asked}
-        is_alike = given.coordinates == self._given.coordinates
-        has_same_inputs = replacing.INPUT_MAPS.isdisjoint(changes)
-        kind = type(self) if is_alike and has_same_inputs else MechanicalModel
-        model = kind.__new__(kind)
-        model._set_up_names(given, {"name": self.name} | names | asked)
-        model._given, model._mechanism, model._core = given, exact, None
-        if not replacing.SIGNAL_MAPS.isdisjoint(changes):
-            model._operating_point = None
-        if is_alike:  # what else is known of the coordinates stays true
-            model.__dict__ = vars(self) | vars(model)
-        if isinstance(model, TruncatedModel):
-            model._origin = replace(model._origin, measured=None)
-        require_consistent_constraints(exact)
-        return model
+        own = Names(states=self.state_labels, inputs=self.input_labels, outputs=self.output_labels)
+        given, exact, names = replacing.replaced(self._given, self._mechanism, own, changes)
+        return self._successor(given, exact, names, changes.keys())
 
     # Sampling and modes
 
@@ -513,15 +494,7 @@ class MechanicalModel(LinearModel):
         mechanism, labels = self._mechanism, self.state_labels
         kept = kept_rows(keep, labels[: mechanism.coordinates], self._dofs)
         require_constant(mechanism)
-        part = Substructure(mechanism, kept, labels, damping) if kept else None
-
-        def build(count: int, find: ModeFinder) -> Truncation:
-            """Truncate to the modes that `find` gives."""
-            return (
-                part.truncated(count, find) if part else truncated(mechanism, count, damping, find)
-            )
-
-        found, origin = lowest_or_fewest(mechanism, build, k, damping, band, error, kept)
+        found, origin = lowest_or_fewest(mechanism, labels, kept, k, damping, band, error)
         arguments, shapes, static, states = found
         names = Names(inputs=self.input_labels or None, outputs=self.output_labels, states=states)
         names |= {"state_prefix": "mode", "name": f"{self.name}$truncated"}
@@ -879,6 +852,24 @@ class MechanicalModel(LinearModel):
         model._setup(given, names, n0, dt)
         return model
 
+    def _successor(
+        self, given: Mechanism, exact: Mechanism, names: Mapping[str, Any], changed: Iterable[str]
+    ) -> MechanicalModel:
+        """Build the result of `replace`, with all that the `changed` arguments leave true."""
+        is_alike = given.coordinates == self._given.coordinates
+        has_same_inputs = replacing.INPUT_MAPS.isdisjoint(changed)
+        kind = type(self) if is_alike and has_same_inputs else MechanicalModel
+        model = kind.__new__(kind)
+        model._set_up_names(given, {"name": self.name, **names})
+        model._given, model._mechanism, model._core = given, exact, None
+        if not replacing.SIGNAL_MAPS.isdisjoint(changed):
+            model._operating_point = None
+        if is_alike:  # what else is known of the coordinates stays true
+            model.__dict__ = vars(self) | vars(model)
+        if isinstance(model, TruncatedModel):
+            model._origin = replace(model._origin, measured=None)
+        return model
+
     def _setup(self, given: MechanismArguments, names: Names, n0: int, dt: float) -> None:
         """Check the matrices, and then the name and the labels against their sizes."""
         mechanism = parsing.parse_mechanism(parsing.in_labelled_order(given, names), n0, dt)
@@ -888,7 +879,7 @@ class MechanicalModel(LinearModel):
     def _set_up_names(self, mechanism: Mechanism, names: Mapping[str, Any]) -> None:
         """Check the name and the labels against the mechanism's sizes, and set them."""
         _, d, p = mechanism.shape
-        size = None if mechanism.sensors is None else mechanism.sensors.Cp.shape[0]
+        size = None if mechanism.sensors is None else mechanism.outputs
         own = parsing.unknown_labels(names.get("states"), names.get("state_prefix", "q"), mechanism)
         states = checked_labels(own, "states", d)
         states = numbered("x", d) if states == d else states

@@ -29,9 +29,10 @@ from .lti import interconnect
 from .lti.poles import stays_sparse
 from .lti.staircase import draw_staircase
 from .machines.runs import state_law
-from .mechanics.design_support import Spillover, advancing_outputs, on_lowest_modes, spillover_of
+from .mechanics.design_support import Spillover, advancing_outputs, spillover_of
 from .mechanics.sampling import series_of
 from .mechanics.series import Series
+from .mechanics.undamped_modes import on_lowest_modes
 from .simulation.following import Move, offset_in
 from .simulation.request import Request, parse_limits
 from .simulation.run import Trajectory

@@ -110,14 +110,14 @@ def _without_noise(mechanism: Mechanism, H: Matrix) -> tuple[Matrix, list[str]]:
     is_noise = shares <= max(floor, min(mechanism.tol, DEFAULT_TOL))
     findings = []
 
-    empty = _noise_rows(mechanism, entries, weights, floor)
+    row_shares = _row_shares(entries, weights)
+    empty = _noise_rows(mechanism, entries, row_shares, floor)
     is_noise |= np.isin(entries.rows, empty)
-    shares_of_rows = _row_shares(entries, weights)[empty]
     if len(empty) and mechanism.stated_tol is None:
         findings.append(
             f"In {constraints_named(mechanism, empty)}, every entry is negligible beside the other "
             "constraints, so that is taken for noise in place of zeros, and constrains nothing. "
-            f"Pass tol={tol_above(shares_of_rows.max()):g} to say so. If "
+            f"Pass tol={tol_above(row_shares[empty].max()):g} to say so. If "
             "it is a constraint, multiply it by a factor that brings it to the size of the others."
         )
 
@@ -144,12 +144,11 @@ def _row_shares(entries: Entries, weights: Array) -> Array:
     return np.maximum(plain / plain.max(), is_weighed * weighted / (weighted.max() or 1.0))
 
 
-def _noise_rows(mechanism: Mechanism, entries: Entries, weights: Array, floor: float) -> Array:
-    """Find the rows that are noise throughout.
+def _noise_rows(mechanism: Mechanism, entries: Entries, shares: Array, floor: float) -> Array:
+    """Find the rows that are noise throughout, from their `_row_shares`.
 
     Above rounding, a small row may be a constraint in other units, so that takes more evidence.
     """
-    shares = _row_shares(entries, weights)
     small = np.flatnonzero((shares > 0) & (shares <= NOISE_CEILING))
     if mechanism.stated_tol is not None and mechanism.stated_tol < DEFAULT_TOL:
         return small[shares[small] <= floor]
@@ -158,7 +157,7 @@ def _noise_rows(mechanism: Mechanism, entries: Entries, weights: Array, floor: f
     may_lock = mechanism.constraints >= mechanism.coordinates and not is_driven
     dominant = max_abs(entries.like, 0)[entries.columns]
     # Entries that are tiny within their own rows show how large the noise of this matrix is.
-    is_tiny = entries.sizes <= NOISE_CEILING * entries.row_scales(weights)
+    is_tiny = entries.sizes <= NOISE_CEILING * entries.row_scales(mechanism.coordinate_weights)
     known_noise = max_abs(entries.sizes[is_tiny])
 
     def is_noise(row: int) -> bool:

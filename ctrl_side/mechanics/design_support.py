@@ -4,10 +4,9 @@ That is: which unknowns are positions and velocities, where noise enters, whethe
 stabilize the mechanism under a held input, and what they do to the modes that were left out.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -22,7 +21,7 @@ from ..equations.model import Model
 from ..equations.operating_point import OperatingPoint
 from ..equations.sources import constant_source
 from ..errors import DescriptorError, StepSizeWarning, collected_warnings, listing, warn
-from ..linalg.matrices import Array, Matrix, assemble, dense, max_abs
+from ..linalg.matrices import Array, assemble, dense, max_abs
 from ..linalg.rank import clean_product
 from ..linalg.stochastic import Stochastic
 from ..linalg.thresholds import ACCURATE, NEAR_MINUS_ONE, PURE_ROUNDING, ROUNDING
@@ -31,13 +30,9 @@ from ..lti.roots import Spectrum
 from ..structure.analysis import DENSE_WORK
 from ..structure.problem import Problem
 from . import rolling
-from .hold import held_linear
-from .mechanism import Mechanism
+from .hold import held_linear, white_force_step
+from .mechanism import Mechanism, widened
 from .sampling import SampledMechanism, false_pole_note, open_loop_origin, sampled_model, series_of
-from .undamped_modes import TooFewModesError
-from .white_noise import white_force_step
-
-_Truncated = TypeVar("_Truncated")
 
 
 def with_locked_velocity_constraints(problem: Problem) -> Model | None:
@@ -48,12 +43,10 @@ def with_locked_velocity_constraints(problem: Problem) -> Model | None:
     model, origin = problem.model, open_loop_origin(problem.model)
     if origin is None or not (model.source.constant and origin.conserved):
         return None
-
-    def locked() -> Model:
-        """Sample the locked mechanism, with the plant's outputs."""
-        return replace(_resampled(origin, rolling.locked(origin.mechanism)), readout=model.readout)
-
-    return problem.cached("locked velocity constraints", locked)
+    locked = problem.cached(
+        "locked velocity constraints", lambda: _resampled(origin, rolling.locked(origin.mechanism))
+    )
+    return replace(locked, readout=model.readout)
 
 
 def advancing_outputs(model: Model, point: OperatingPoint | None) -> list[int]:
@@ -74,7 +67,7 @@ def advancing_outputs(model: Model, point: OperatingPoint | None) -> list[int]:
 def _resampled(origin: SampledMechanism, mechanism: Mechanism) -> Model:
     """Sample another mechanism in the same way, with numbers for its labels."""
     states = [f"{index}" for index in range(mechanism.shape[1])]
-    outputs = [f"{index}" for index in range(mechanism.readings().Cp.shape[0])]
+    outputs = [f"{index}" for index in range(mechanism.outputs)]
     commands = [f"{index}" for index in range(mechanism.series.commands if mechanism.series else 0)]
     return sampled_model(mechanism, origin.dt, origin.scheme, states, outputs, commands)[0]
 
@@ -183,7 +176,7 @@ def with_noise_inputs(model: Model, Bw: MatrixLike) -> tuple[Model, Array]:
     loads = dense(as_matrix(Bw, "Bw", (rows, None)))
     if origin is None:
         return replace(_with_inputs(model, loads), origin=None), np.arange(d)
-    mechanism = _with_loads(origin.mechanism, loads)
+    mechanism = origin.mechanism.unforced().with_loads(loads)
     wider = _resampled(origin, mechanism)
     if wider.shape[1] == d:
         return wider, np.arange(d)
@@ -219,7 +212,7 @@ def with_white_force(
         # A difference scheme takes the force's mean over a step, whose variance is density / dt.
         return *with_noise_inputs(model, loads), factor / np.sqrt(origin.dt)
     loads = loads @ factor.T if len(factor) else np.zeros((len(loads), 1))
-    loaded = _with_loads(origin.mechanism, loads)
+    loaded = origin.mechanism.unforced().with_loads(loads)
     step = white_force_step(loaded, loads.shape[1], origin.dt, outputs)
     on_next = Stochastic.of(dense(model.matrices()[0].B)[:, : len(step)])
     drive = (on_next @ step).cleaned_value(PURE_ROUNDING)
@@ -236,26 +229,9 @@ def _with_inputs(model: Model, drive: Array) -> Model:
     source = constant_source(pencil, assemble([[D, -drive]], model.is_sparse))
     readout = model.readout
     if readout.Du is not None:
-        Du = _widened(readout.Du.value, drive.shape[1])
+        Du = widened(readout.Du.value, drive.shape[1])
         readout = replace(readout, Du=Coefficient.of("Du", Du))
     return replace(model, source=source, readout=readout)
-
-
-def _with_loads(mechanism: Mechanism, loads: Array) -> Mechanism:
-    """Return the mechanism with further inputs w, where loads @ w is its only other force."""
-    own, sensors, count = mechanism.coefficients, mechanism.sensors, loads.shape[1]
-    B, Bh = np.hstack([dense(own.B.value), loads]), _widened(own.Bh.value, count)
-    mechanism = mechanism.unforced().with_matrices(B=B, Bh=Bh)
-    if sensors is not None:
-        mechanism = replace(mechanism, sensors=sensors._replace(Du=_widened(sensors.Du, count)))
-    if mechanism.series is not None:
-        mechanism = replace(mechanism, series=mechanism.series.with_direct_inputs(count))
-    return mechanism
-
-
-def _widened(matrix: Matrix, count: int) -> Array:
-    """Append zero columns for further inputs."""
-    return np.pad(dense(matrix), ((0, 0), (0, count)))
 
 
 # Spillover
@@ -311,16 +287,6 @@ class Spillover:
             if growing:
                 verdict += f" The modes at {growing} rad/s grow."
         return "\n".join([f"{'rad/s':>12} {'open loop':>12} {'closed loop':>12}", *rows, verdict])
-
-
-def on_lowest_modes(truncate: Callable[[int], _Truncated], most: int) -> _Truncated:
-    """Call `truncate` for `most` modes, or for all that the model has if those are fewer."""
-    try:
-        return truncate(most)
-    except TooFewModesError as error:
-        if not error.available:
-            raise
-        return on_lowest_modes(truncate, error.available)
 
 
 def spillover_of(modal: Mechanism, poles: Array, controller: DeltaModel, plant: Model) -> Spillover:

@@ -28,12 +28,13 @@ from ..linalg.matrices import (
     zeros,
 )
 from ..linalg.rank import clean_product, clean_sum
+from .hold import exponential, sampled_drive
 from .jumps import Expansion, RefinedSolver
 from .mechanism import Bordered, Mechanism, independent_offset, with_least_norm_rows
 from .orders import Orders
 from .rolling import require_agreeing_Hq
 from .schemes import Scheme
-from .series_equations import driven, sensed, series_readout
+from .series import Filter, Series
 
 
 class UnitStep(NamedTuple):
@@ -75,11 +76,8 @@ class Differences:
 
     def rate_sensors(self) -> tuple[Matrix, Matrix]:
         """Return the rows of Cv and Ca for the `rate_outputs`."""
-        sensors = self.mechanism.sensors
-        if sensors is None:
-            nothing = np.zeros((0, self.mechanism.shape[1]))
-            return nothing, nothing
-        return sensors.Cv[self.rate_outputs], sensors.Ca[self.rate_outputs]
+        _, Cv, Ca, _ = self.mechanism.readings()
+        return Cv[self.rate_outputs], Ca[self.rate_outputs]
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -157,17 +155,15 @@ class Differences:
 
     def _readout(self) -> Readout:
         """Return the outputs in terms of the unknowns."""
-        sensors, own, d = self.mechanism.sensors, self.mechanism.shape[1], self.shape[1]
-        if self.mechanism.series is not None:
-            return series_readout(self._held_reading(), self.mechanism.series)
-        if sensors is None and own == d:
-            return Readout(own)
-        if sensors is None:
-            return Readout(own, Coefficient.of("Cp", identity(d, self.mechanism.is_sparse)[:own]))
-        as_sparse, size = bool(sparse.issparse(sensors.Cp)), sensors.Cp.shape[0]
-        rates = identity(size, as_sparse)[:, self.rate_outputs]
-        if self.scheme.holds_input:
+        mechanism, sensors, size = self.mechanism, self.mechanism.sensors, self.mechanism.outputs
+        if mechanism.series is not None:
+            return _series_readout(self._held_reading(), mechanism.series)
+        if sensors is None and not self.held_inputs:
+            return Readout(size)
+        if sensors is None or self.scheme.holds_input:
             return Readout(size, Coefficient.of("Cp", self._held_reading()))
+        as_sparse = bool(sparse.issparse(sensors.Cp))
+        rates = identity(size, as_sparse)[:, self.rate_outputs]
         Du = Coefficient.of("Du", sensors.Du) if max_abs(sensors.Du) else None
         steady = Coefficient.of("Cp", assemble([[sensors.Cp, rates]], as_sparse))
         if not max_abs(sensors.Cv):
@@ -180,9 +176,7 @@ class Differences:
     def _held_reading(self) -> Matrix:
         """Return the mechanism's outputs under a held input, on x, w and the rate outputs."""
         Cp, _, _, Du = self.mechanism.readings()
-        as_sparse = self.mechanism.is_sparse
-        if self.mechanism.sensors is not None:
-            as_sparse = bool(sparse.issparse(Cp))
+        as_sparse = bool(sparse.issparse(Cp))
         rates = identity(Cp.shape[0], as_sparse)[:, self.rate_outputs]
         return assemble([[Cp, Du, rates]], as_sparse)
 
@@ -261,12 +255,12 @@ class Differences:
         change = kink + clean_product(dense(self.rate_sensors()[0]), step.position) / h
         of_rates = Pencil.first_order(jump - change, change, jump)
         rows = [[on_excess], [Pencil.power(np.zeros((p, p)), 0)], [of_rates]]
-        pencil, D = driven(pencil, D, Pencil.block(rows, as_sparse), series, h)
+        pencil, D = _driven(pencil, D, Pencil.block(rows, as_sparse), series, h)
         if not series.sensor_order:
             return pencil, D
         reading = dense(self._held_reading())
         feedthrough = reading @ assemble([[step.position], [np.eye(p)], [jump]], False)
-        return sensed(pencil, D, reading, feedthrough, series, h)
+        return _sensed(pencil, D, reading, feedthrough, series, h)
 
     def rate_feedthrough(self, matrices: Bordered, step: int) -> Array:
         """Return by how much the rate outputs jump under a unit step of each input."""
@@ -426,3 +420,78 @@ class _AveragedForce:
         values = cut_or_hold(self.force.window(first - 1, known), count + 2, 1)
         before, now, after = (values[..., shift : shift + count] for shift in range(3))
         return now + self.early[:, None] * (before - now) + self.late[:, None] * (after - now)
+
+
+# The equations that a dead time, an actuator and a sensor add to the trapezoidal rule.
+#
+# The dead time and the actuator are sampled exactly. They give the force w just after each sample,
+# and the excess e of its mean over the step. The mechanism moves as under that mean, but what
+# follows the force at once follows w. The sensor is exact for an input that is linear over each
+# step. The unknowns that are added are a copy of u, the actuator's states, the past commands, and
+# the sensor's states.
+
+
+def _driven(
+    pencil: Pencil, D: Matrix, on_excess: Pencil, series: Series, dt: float
+) -> tuple[Pencil, Matrix]:
+    """Put the dead time and the actuator before equations in which D multiplies w(n+1).
+
+    `on_excess` has their terms in e.
+    """
+    as_sparse = bool(sparse.issparse(D))
+    kind = sparse.csr_array if as_sparse else dense
+    delta, B, C, direct = sampled_drive(series, dt)
+    force, excess = map(kind, np.vsplit(np.hstack([direct, C]), 2))
+    terms = zip(Pencil.power(D @ force, 1), on_excess, strict=True)
+    coupling = Pencil(*(of_force + of_excess @ excess for of_force, of_excess in terms))
+    order, p = B.shape
+    steady = np.block([[np.eye(p, p + order)], [-B, -delta]])
+    early = np.block([[np.zeros((p, p + order))], [-B, -delta - np.eye(order)]])
+    own = Pencil.first_order(np.eye(p + order), early, steady).map(kind)
+    undriven = zeros(D.shape[0], p, True) if as_sparse else np.zeros((*D.shape[:-1], p))
+    on_u = assemble([[undriven], [-np.eye(p + order, p)]], as_sparse)
+    return Pencil.block([[pencil, coupling], [None, own]], as_sparse), on_u
+
+
+def _sensed(
+    pencil: Pencil, D: Matrix, reading: Matrix, feedthrough: Array, series: Series, dt: float
+) -> tuple[Pencil, Matrix]:
+    """Append the sensor's equations to those from `_driven`.
+
+    The mechanism's outputs are `reading` times its own unknowns, and jump by `feedthrough` times a
+    step of the force. Without that part they are continuous.
+    """
+    assert series.sensor is not None
+    as_sparse = bool(sparse.issparse(D))
+    delta, step, ramp = _first_order_hold(series.sensor, dt)
+    drive = sampled_drive(series, dt)
+    force, excess = np.vsplit(np.hstack([drive.D, drive.C]), 2)
+    on_own, on_drive = ramp @ reading, ramp @ feedthrough @ force
+    late = assemble([[-on_own, on_drive]], False)
+    total = -assemble([[step @ reading, step @ feedthrough @ excess]], False)
+    unit = np.eye(len(delta))
+    own = [
+        Pencil.first_order(late, total - late, total),
+        Pencil.first_order(unit, -unit - delta, -delta),
+    ]
+    on_u = assemble([[D], [zeros(len(delta), series.commands, as_sparse)]], as_sparse)
+    return Pencil.block([[pencil, None], own], as_sparse), on_u
+
+
+def _first_order_hold(sensor: Filter, dt: float) -> tuple[Array, Array, Array]:
+    """Return exp(A dt) - I, and the states that a unit step and a unit ramp leave after dt."""
+    order, count = sensor.B.shape
+    F = np.pad(np.hstack([sensor.A, sensor.B]) * dt, ((0, count), (0, 0)))
+    delta, ramp = exponential(F, np.eye(order + count, count, -order))
+    return delta[:order, :order], delta[:order, order:], ramp[:order]
+
+
+def _series_readout(reading: Matrix, series: Series) -> Readout:
+    """Return the outputs, where `reading` gives the mechanism's from its own unknowns."""
+    as_sparse, sensor = bool(sparse.issparse(reading)), series.sensor
+    on_sensor = np.zeros((reading.shape[0], 0))
+    if sensor is not None:
+        reading, on_sensor = sensor.D @ reading, sensor.C
+    unread = zeros(len(on_sensor), series.commands + series.order - series.sensor_order, as_sparse)
+    Cp = assemble([[reading, unread, on_sensor]], as_sparse)
+    return Readout(len(on_sensor), Coefficient.of("Cp", Cp))

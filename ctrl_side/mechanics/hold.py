@@ -8,15 +8,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import roots_sh_legendre
 
 from ..equations.coefficients import MappedSignal
 from ..equations.law import DeltaModel
 from ..equations.model import Model
 from ..equations.sources import Pencil, constant_source
-from ..errors import DescriptorError, NotCausalError, TimeVaryingError, TooLargeError
+from ..errors import DescriptorError, NotCausalError, TimeVaryingError, TooLargeError, listing
 from ..linalg.elimination import eliminate_one
 from ..linalg.limits import DENSE_LIMIT
-from ..linalg.matrices import Array, dense, max_abs
+from ..linalg.matrices import Array, dense, max_abs, probe
 from ..linalg.mostly_zero import product
 from ..linalg.rank import RankTester, cancelled, rounding_tol
 from ..linalg.rates import balance_state_matrix, fastest_rate
@@ -31,6 +32,7 @@ from .series import DelayLine, Series
 
 _TAYLOR_TERMS = 14  # enough for double precision at the norm below
 _TAYLOR_NORM = 0.25
+_NODES = 8  # of Gauss's rule, which is then exact to rounding over a short step
 _LONGEST_CHAIN = 64  # of links, for which the exponential takes further squarings
 
 
@@ -56,8 +58,8 @@ def held_model(
     motion = motion_of(mechanism, states, 'method="zoh"', loaded)
     why = 'which is an impulse under method="zoh" (method="trapezoidal" spreads it over a step)'
     own_states, shares = len(motion.F), np.zeros(p + len(loaded))
-    motion, _ = in_series(motion, mechanism, outputs, why)
-    unknowns = unknowns_of(motion, mechanism, own_states)
+    motion, _ = _in_series(motion, mechanism, outputs, why)
+    unknowns = _unknowns_of(motion, mechanism, own_states)
     if series is not None:
         p, shares = series.commands, np.pad(series.line().share, (0, len(loaded)))
     count = len(unknowns.C)
@@ -104,17 +106,16 @@ def held_model(
 def held_linear(mechanism: Mechanism, dt: float) -> DeltaModel[Array]:
     """Return the mechanism under a zero-order hold as a state-space model from u to y."""
     motion = motion_of(mechanism, [], "A hold")
-    labels = [f"{row}" for row in range(mechanism.readings().Cp.shape[0])]
-    motion, outputs = in_series(motion, mechanism, labels, "which is an impulse")
-    scale = balance_similarity(motion.F.value)
-    F, E = motion.F.value * scale / scale[:, None], motion.E.value / scale[:, None]
-    C, D = outputs.C.value * scale, outputs.D[0].value
+    labels = [f"{row}" for row in range(mechanism.outputs)]
+    motion, outputs = _in_series(motion, mechanism, labels, "which is an impulse")
+    continuous = DeltaModel(motion.F.value, motion.E.value, outputs.C.value, outputs.D[0].value)
+    F, E, C, D = continuous.scaled(balance_similarity(motion.F.value))
     if mechanism.series is None:
         return DeltaModel(*exponential(F * dt, E * dt), C, D)
-    return delayed_hold(F * dt, E * dt, C, D, mechanism.series.line())
+    return _delayed_hold(F * dt, E * dt, C, D, mechanism.series.line())
 
 
-def delayed_hold(F: Array, E: Array, C: Array, D: Array, line: DelayLine) -> DeltaModel[Array]:
+def _delayed_hold(F: Array, E: Array, C: Array, D: Array, line: DelayLine) -> DeltaModel[Array]:
     """Sample ξ' = F ξ + E u, y = C ξ + D u at a step of 1, behind a delay line.
 
     The state is ξ and then the past commands.
@@ -137,7 +138,7 @@ def sampled_drive(series: Series, dt: float) -> DeltaModel[Array]:
     order, p = len(A), len(C)
     # Further states integrate the force over a step.
     F = np.pad(np.vstack([A * dt, C]), ((0, 0), (0, p)))
-    whole = delayed_hold(F, np.vstack([B * dt, D]), F[order:], D, series.line())
+    whole = _delayed_hold(F, np.vstack([B * dt, D]), F[order:], D, series.line())
     integrals = np.arange(order, order + p)
     kept = np.delete(np.arange(len(whole.delta)), integrals)
     now = np.hstack([whole.C[:, kept], whole.D])
@@ -147,7 +148,7 @@ def sampled_drive(series: Series, dt: float) -> DeltaModel[Array]:
     return DeltaModel(whole.delta[kept][:, kept], whole.B[kept], on_state, on_commands)
 
 
-def in_series(
+def _in_series(
     motion: Motion, mechanism: Mechanism, labels: list[str], why: str
 ) -> tuple[Motion, Response]:
     """Return the motion with any actuator and sensor, and its outputs, which must be proper.
@@ -167,7 +168,7 @@ def in_series(
     return (motion, outputs) if series.sensor is None else motion.read_by(series.sensor, outputs)
 
 
-def unknowns_of(motion: Motion, mechanism: Mechanism, own_states: int) -> Response:
+def _unknowns_of(motion: Motion, mechanism: Mechanism, own_states: int) -> Response:
     """Return (q, λ, μ, q'), and then the states of the parts in series, which follow its own."""
     position = motion.x.mapped(np.eye(mechanism.coordinates, mechanism.shape[1]))
     unknowns = motion.x.above(motion.rate(position))
@@ -236,7 +237,7 @@ def _dynamics(
 
     η is continuous @ unknowns. `_split_step` explains the drives and the `shares`.
     """
-    rates, drives, to_new = deflated_step(F, E, dt, tol)
+    rates, drives, to_new = _deflated_step(F, E, dt, tol)
     delta, drive, later = _split_step(rates, drives, shares)
     if not np.isfinite(delta).all():
         raise DescriptorError(f"An unstable mode overflows within dt = {dt:g}. Use a smaller dt.")
@@ -249,7 +250,7 @@ def _dynamics(
     return pencil._replace(summed=np.abs(steady) * growth / SUMMED_SHARE), drive, later
 
 
-def deflated_step(
+def _deflated_step(
     F: Stochastic, E: Stochastic, dt: float, tol: float
 ) -> tuple[Array, Array, Stochastic]:
     """Return F dt and E dt in coordinates that suit the exponential, and the map to those."""
@@ -303,7 +304,7 @@ def _split_step(F: Array, E: Array, shares: Array) -> tuple[Array, Array, Array]
     return delta, drive, later
 
 
-def halvings_of(F: Array) -> int:
+def _halvings_of(F: Array) -> int:
     """Return how often a step of 1 must be halved for a short series to give exp(F t)."""
     norm = np.abs(F).sum(axis=1).max(initial=0.0)
     # The series follows a path for as many links as it has terms. The far end of a longer chain
@@ -317,7 +318,7 @@ def exponential(F: Array, E: Array) -> tuple[Array, Array]:
 
     Unlike `scipy.linalg.expm`, it never adds I, and so keeps the digits of a small step.
     """
-    halvings = halvings_of(F)
+    halvings = _halvings_of(F)
     term = total = np.hstack([F, E]) / 2.0**halvings
     step = total[:, : len(F)]
     for order in range(2, _TAYLOR_TERMS + 1):
@@ -356,3 +357,51 @@ def _readout(
         return on_x, Du
     _, _, C, D = series.sensor
     return D @ on_x + np.pad(C, ((0, 0), (count - C.shape[1], 0))), D @ Du
+
+
+# What a continuous white force does within one step. For ξ' = F ξ + E w and a w of unit density,
+# the step adds to ξ a random vector with the covariance ∫ exp(F t) E Eᵀ exp(Fᵀ t) dt. Only a factor
+# of that is formed, which keeps its small directions.
+
+
+def white_force_step(mechanism: Mechanism, count: int, dt: float, outputs: list[str]) -> Stochastic:
+    """Return a factor of the covariance that a step adds to the unknowns of `held_model`.
+
+    The mechanism's last `count` inputs are white, of unit density. Past commands have no rows.
+    """
+    own = motion_of(mechanism, [], "density")
+    why = "which is infinite for the white force of density"
+    motion, readings = _in_series(own, mechanism, outputs, why)
+    is_white = readings.D[0].is_significant(rounding_tol(mechanism.tol))[:, -count:].any(axis=1)
+    if is_white.any():
+        raise DescriptorError(
+            f"The output {listing(np.array(outputs)[is_white])} feels the white force of density "
+            "at once, so its samples have no finite variance. Give it a low-pass filter with "
+            "sample(sensor=...), or use QN."
+        )
+    F, E, to_new = _deflated_step(motion.F, motion.E[:, -count:], dt, mechanism.tol)
+    # Time is now counted in steps, in which the density is 1 / dt.
+    factor = _covariance_factor(F, E / np.sqrt(dt))
+    return _unknowns_of(motion, mechanism, len(own.F)).C @ to_new.solve(Stochastic.of(factor))
+
+
+def _covariance_factor(F: Array, E: Array) -> Array:
+    """Return L with L Lᵀ = ∫₀¹ exp(F t) E Eᵀ exp(Fᵀ t) dt, by doubling up from a short step.
+
+    Van Loan's block exponential holds exp(-F), which overflows on a stiff model.
+    """
+    if not max_abs(E):
+        return E
+    halvings = _halvings_of(F)
+    step = 0.5**halvings
+    parts = [
+        np.sqrt(weight * step) * (E + exponential(F * (node * step), E)[0] @ E)
+        for node, weight in zip(*roots_sh_legendre(_NODES), strict=True)
+    ]
+    L, delta = np.hstack(parts), exponential(F * step, E)[0]
+    for _ in range(halvings):
+        L = np.linalg.qr(np.hstack([L, L + delta @ L]).T).R.T
+        delta = 2 * delta + delta @ delta
+    # A column of the triangle may be mere rounding, and would pass for noise on a mode that has
+    # none. Once the columns are mixed, each entry's error is in proportion to its size.
+    return L @ np.linalg.qr(probe(L.shape[1], L.shape[1])).Q

@@ -88,10 +88,10 @@ class Instant:
             self.orders = Orders.of(*self.matrices[:3], self.orders.forces, mechanism.tol)
         self.multipliers = self.orders.multipliers.mask & mechanism.memoryless
         # A start need not meet redundant constraints, nor the others better than they agree.
-        self.is_independent = np.ones(mechanism.shape[0], bool)
+        forces = np.ones(self.orders.forces, bool)
+        self.is_independent = np.append(forces, mechanism.independent_rows)
         self.precision = mechanism.stated_tol or mechanism.tol
         if mechanism.redundant is not None:
-            self.is_independent[self.orders.forces + mechanism.redundant.rows] = False
             self.precision = max(self.precision, mechanism.redundant.precision)
 
     def applied(self, later: int) -> Array:
@@ -387,11 +387,17 @@ def zoh_start(instant: Instant, held: HeldStart) -> Array:
             "x0, or pass another tol."
         )
     position, velocity = instant.after_jump(stated_state(instant)[0], instant.inputs)
+    series = instant.mechanism.series
+    if series is not None and instant.expansion is not None:
+        # The slope and the curvature of the actuator's first output cause jumps too.
+        A, B, C, _ = series.actuator
+        rate = B @ (instant.commands * (series.delays == 0)[:, None])
+        slope, curvature = (instant.matrices.B @ (C @ X) for X in (rate, A @ rate))
+        jump = instant.expansion.jump([0 * slope, slope, curvature])
+        position, velocity = position + jump.position, velocity + jump.velocity
     x = np.vstack([position, velocity[: instant.mechanism.coordinates]])
     x0 = np.zeros((instant.forcing.model.shape[1], x.shape[1]), x.dtype)
     x0[: len(x)] = x  # the parts in series start from zero
-    if instant.mechanism.series is not None:
-        x0[: len(x)] += _from_rates_of_the_force(instant)
     x = x0[: held.continuous.shape[1]].copy()
     x0[: len(x)][~held.continuous.any(axis=0)] = np.nan
     if instant.gains is None or not held.jumping.any():
@@ -407,18 +413,6 @@ def zoh_start(instant: Instant, held: HeldStart) -> Array:
     z, failed = starts.fill_in_order(conditions, solver.given, order, instant.mechanism.tol)
     solver.require_met(failed[:count])
     return solver.samples(z)
-
-
-def _from_rates_of_the_force(instant: Instant) -> Array:
-    """Return what the slope and the curvature of the actuator's first output add to x and q'."""
-    series, size = instant.mechanism.series, instant.mechanism.coordinates
-    if series is None or instant.expansion is None:
-        return np.zeros(1)
-    A, B, C, _ = series.actuator
-    rate = B @ (instant.commands * (series.delays == 0)[:, None])
-    slope, curvature = (instant.matrices.B @ (C @ X) for X in (rate, A @ rate))
-    jump = instant.expansion.jump([0 * slope, slope, curvature])
-    return np.vstack([jump.position, jump.velocity[:size]])
 
 
 def trapezoidal_start(
@@ -445,7 +439,7 @@ def trapezoidal_start(
     if series is not None:
         x0 = np.vstack([x0, command, np.zeros((series.order, x0.shape[1]))])
 
-    matrices = _centred(instant, differences)
+    matrices, on_x1 = _half_step_matrices(instant, differences)
     M, _, K, B = matrices
     load = instant.load(0, u)[0] + (B - instant.matrices.B) @ u
     if instant.mechanism.force is not None and not instant.mechanism.force.constant:
@@ -454,7 +448,6 @@ def trapezoidal_start(
         load = load.astype(np.result_type(load, change))
         load[places] += rows @ change / 2
     # The half step ends just before the next input jumps, at x1 - unit.position (u1 - u).
-    on_x1 = _dynamic_stiffness(differences, matrices)
     on_u1 = -(on_x1 @ unit.position)
     right = load - K @ after.position + 2 * (M @ after.velocity) / h
     right = right + on_x1 @ after.position + on_u1 @ u
@@ -552,8 +545,7 @@ def smooth_start(
         F1, F0 = (gain.window(instant.step, 1)[0][:, :size] for gain in gains)
         return F1 @ x + F0 @ (x - h * velocity)
 
-    matrices = _centred(instant, differences)
-    on_x1 = _dynamic_stiffness(differences, matrices)
+    matrices, on_x1 = _half_step_matrices(instant, differences)
     on_x0 = matrices.K - on_x1
     right = instant.load(0)[0] + 2 * (M @ velocity) / h - K @ jump
     if instant.gains is not None:
@@ -605,17 +597,16 @@ def _start_solver(instant: Instant, x0: Array) -> StartSolver:
     return StartSolver(instant.forcing, padded(x0, *shape), padded(None, *shape))
 
 
-def _centred(instant: Instant, differences: Differences) -> Bordered:
-    """Return the matrices of the first sample, half a step later in equations of first order."""
-    if instant.mechanism.constant:
-        return instant.matrices
-    return Bordered(*(X[0] for X in differences.centred(instant.step, 1)))
+def _half_step_matrices(instant: Instant, differences: Differences) -> tuple[Bordered, Matrix]:
+    """Return the matrices of the first half step, and its coefficient of x1 - x0.
 
-
-def _dynamic_stiffness(differences: Differences, matrices: Bordered) -> Matrix:
-    """Return the coefficient of x1 - x0 in the equation of motion over half a step."""
-    h = differences.dt
-    return 2 * matrices.M / h**2 + matrices.G / h + differences.averaged_stiffness(matrices) / 2
+    Those of the equations of first order are taken half a step later.
+    """
+    matrices, h = instant.matrices, instant.dt
+    if not instant.mechanism.constant:
+        matrices = Bordered(*(X[0] for X in differences.centred(instant.step, 1)))
+    stiffness = differences.averaged_stiffness(matrices)
+    return matrices, 2 * matrices.M / h**2 + matrices.G / h + stiffness / 2
 
 
 def _half_step(

@@ -9,6 +9,7 @@ how the force is shared. Each dependent row gives its place to the equation that
 of least norm.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -115,6 +116,17 @@ class Mechanism:
         return rows + self.constraints, self.coordinates + self.constraints, p
 
     @property
+    def outputs(self) -> int:
+        """The length of y."""
+        return self.shape[1] if self.sensors is None else self.sensors.Cp.shape[0]
+
+    @property
+    def independent_rows(self) -> Array:
+        """A mask of the rows of [H; Hv] that are not redundant."""
+        redundant = np.zeros(0, int) if self.redundant is None else self.redundant.rows
+        return ~np.isin(np.arange(self.constraints), redundant)
+
+    @property
     def is_square(self) -> bool:
         """Whether there are as many equations as unknowns."""
         return self.coefficients.M.shape[0] == self.coordinates
@@ -219,18 +231,20 @@ class Mechanism:
 
     def stacks(self, first: int, count: int) -> Bordered:
         """Return the bordered matrices of several steps, with time as the first axis."""
-        return _bordered(*windows(self.coefficients, first, count))
+        return _bordered(windows(self.coefficients, first, count))
 
     @cached_property
     def _constant_matrices(self) -> Bordered:
         """The bordered matrices of a constant mechanism."""
-        matrices = [c.matrix(self.is_sparse) for c in self.coefficients]
-        return _bordered(*matrices, both=self.reactions)
+        return _bordered([c.matrix(self.is_sparse) for c in self.coefficients], self.reactions)
 
     def readings(self) -> Sensors:
         """Return the sensors, written out also if y = x."""
-        unit = identity(self.shape[1], True)
-        return self.sensors or Sensors(unit, 0 * unit, 0 * unit, zeros(*self.shape[1:], True))
+        if self.sensors is not None:
+            return self.sensors
+        (_, d, p), as_sparse = self.shape, self.is_sparse
+        unread = zeros(d, d, as_sparse)
+        return Sensors(identity(d, as_sparse), unread, unread, zeros(d, p, as_sparse))
 
     def with_matrices(self, **matrices: Matrix) -> "Mechanism":
         """Replace constant coefficients by name. Each stays dense or sparse, as it was.
@@ -247,6 +261,15 @@ class Mechanism:
         if not changed:
             return self
         return replace(self, coefficients=self.coefficients._replace(**changed))
+
+    def with_loads(self, loads: Matrix) -> "Mechanism":
+        """Return a constant mechanism with further inputs w, where loads @ w adds to the force."""
+        own, count = self.coefficients, loads.shape[1]
+        B = assemble([[own.B.value, loads]], own.B.is_sparse)
+        wider = self.with_matrices(B=B, Bh=widened(own.Bh.value, count))
+        sensors = self.sensors and self.sensors._replace(Du=widened(self.sensors.Du, count))
+        series = self.series and self.series.with_direct_inputs(count)
+        return replace(wider, sensors=sensors, series=series)
 
     def timed(self, n0: int, dt: float) -> "Mechanism":
         """Return it with functions called at the times n dt, and samples that begin at n0."""
@@ -281,6 +304,11 @@ class Mechanism:
         return replace(self.unforced(), coefficients=own, sensors=None)
 
 
+def widened(matrix: Matrix, count: int) -> Array:
+    """Append zero columns for further inputs."""
+    return np.pad(dense(matrix), ((0, 0), (0, count)))
+
+
 def _with_columns(coefficient: Coefficient, chosen: list[int]) -> Coefficient:
     """Return some columns of a coefficient. A function stays one of t, since dt is yet to come."""
     name, value, shape = coefficient.name, coefficient.value, coefficient.shape
@@ -302,19 +330,9 @@ def _above(top: Matrix, bottom: Matrix) -> Matrix:
     return assemble([[top], [bottom]], bool(sparse.issparse(top)))
 
 
-def _bordered(
-    M: Matrix,
-    G: Matrix,
-    K: Matrix,
-    B: Matrix,
-    H: Matrix,
-    Hv: Matrix,
-    Hq: Matrix,
-    Bh: Matrix,
-    *,
-    both: Matrix | None = None,
-) -> Bordered:
+def _bordered(matrices: Sequence[Matrix], both: Matrix | None = None) -> Bordered:
     """Append the constraints as rows, H and Hq to K and Hv to G, and their reactions to K."""
+    M, G, K, B, H, Hv, Hq, Bh = matrices
     count, as_sparse = H.shape[-2] + Hv.shape[-2], bool(sparse.issparse(K))
     if count == 0:
         return Bordered(M, G, K, B)

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import get_lapack_funcs
 from scipy.optimize import linear_sum_assignment
 
-from ..equations.sources import Pencil, SparseEquations
-from ..errors import DescriptorError
+from ..arguments.values import as_numbers
+from ..errors import DescriptorError, DescriptorWarning, warn
 from ..linalg.eigenpairs import Eigenpairs
 from ..linalg.limits import DENSE_LIMIT, require_dense_size
 from ..linalg.matrices import Array, Matrix, adjoint, dense, max_abs, probe
@@ -32,18 +33,18 @@ from ..linalg.thresholds import (
     LEAKAGE,
     SAFELY_NONZERO,
     SAME_SHAPE,
+    SENSITIVE,
     ZERO_POLE_SCATTER,
 )
 from ..lti.poles import all_poles, checked_values, stays_sparse
 from ..lti.roots import Spectrum
-from ..lti.sparse import SparsePencil, nearest_roots
+from ..lti.sparse import nearest_roots
 from ..structure.problem import Problem
 from .continuous import continuous_model
 from .mechanism import Mechanism
 from .mode_plot import MOST_DRAWN, Coordinates, Points, shapes_figure
-from .participation import orthonormal_where_repeated, participation_factors
-from .scaled import ScaledMechanism, grounded, rigid_shapes, without_rounding
-from .undamped_modes import too_many, undamped_modes, undamped_modes_near
+from .scaled import ScaledMechanism, clean_columns, grounded, rigid_shapes
+from .undamped_modes import on_lowest_modes, too_many, undamped_modes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +125,7 @@ class Modes:
         >>> modes.participation([1, 1]).round(4).tolist()
         [1.3416, 0.4472]
         """
-        return participation_factors(self.shapes, self._mass, self._dofs, direction)
+        return _participation_factors(self.shapes, self._mass, self._dofs, direction)
 
     def effective_mass(self, direction: ArrayLike) -> Array:
         """Compute the mass that each mode moves in a direction: its squared `participation`.
@@ -195,9 +196,9 @@ class Modes:
         return shapes_figure(shapes, titles, self._dofs, points, coordinates, edges)
 
 
-def lowest_modes(mechanism: Mechanism, count: int) -> Modes:
-    """Return the `count` lowest modes."""
-    return modes_near(mechanism, count, 0.0, None)
+def lowest_modes(mechanism: Mechanism, most: int) -> Modes:
+    """Return the `most` lowest modes, or all that there are if those are fewer."""
+    return on_lowest_modes(lambda count: modes_near(mechanism, count, 0.0, None), most)
 
 
 def modes_near(mechanism: Mechanism, count: int, near: float, dofs: Array | None) -> Modes:
@@ -209,7 +210,7 @@ def modes_near(mechanism: Mechanism, count: int, near: float, dofs: Array | None
     mass = mechanism.at(0).M[: scaled.size, : scaled.size]
     rayleigh = scaled.rayleigh_damping() if scaled.is_symmetric else None
     if rayleigh is not None:
-        modes = undamped_modes_near(scaled, count, near) if near else undamped_modes(scaled, count)
+        modes = undamped_modes(scaled, count, near)
         squares, shapes = np.diag(modes.squares), modes.right
         rates, friction = np.sqrt(np.abs(squares)), rayleigh[0] + rayleigh[1] * squares
         ratios = np.divide(friction, 2 * rates, out=np.zeros(count), where=rates > 0)
@@ -219,7 +220,7 @@ def modes_near(mechanism: Mechanism, count: int, near: float, dofs: Array | None
         ratios = np.where(squares < 0, -1.0, ratios)
     else:
         poles, shapes = _complex_modes(scaled, count, near)
-        shapes = orthonormal_where_repeated(poles, shapes, scaled.units[: scaled.size], mass)
+        shapes = _orthonormal_where_repeated(poles, shapes, scaled.units[: scaled.size], mass)
         rates = np.abs(poles)
         ratios = np.divide(-poles.real, rates, out=np.zeros(count), where=rates > 0)
     order = np.argsort(rates, kind="stable")
@@ -268,7 +269,7 @@ def _searched_poles(
     known = known[np.argsort(np.abs(known))]
     known[:zeros] = 0
     # With this many more, the scattered poles are all there if one of them is wanted.
-    poles = nearest_roots(_pencil(scaled), count + len(known), near, "pole").values.astype(complex)
+    poles = nearest_roots(scaled.pencil(), count + len(known), near, "pole").values.astype(complex)
     masses = np.abs((shapes.conj() * (scaled.M @ shapes)).sum(axis=0))
     rounding = max_abs(scaled.strain_rounding(shapes, shapes) / masses)
     # A double pole moves by the root of an error, be it that of K or that of the search.
@@ -277,12 +278,6 @@ def _searched_poles(
     found, matches = linear_sum_assignment(np.abs(poles[slow, None] - known) ** 2)
     poles[slow[found]] = known[matches]
     return poles
-
-
-def _pencil(scaled: ScaledMechanism) -> SparsePencil:
-    """Return s² M + s G + K, for a search of its roots."""
-    equations = SparseEquations(Pencil.plain(scaled.M, scaled.G, scaled.K), scaled.K[:, :0])
-    return SparsePencil(equations, DEFAULT_TOL, True)
 
 
 # Complex modes
@@ -306,23 +301,32 @@ def _complex_modes(scaled: ScaledMechanism, count: int, near: float) -> Eigenpai
 
     Those far up in a large model take `_round_frequency`. The others are chosen from the lowest.
     """
-    lowest, unknowns = _rolling_modes if scaled.is_rolling else _damped_modes, scaled.K.shape[0]
-    wanted = count
+    wanted, unknowns = count, scaled.K.shape[0]
     if near and (scaled.is_rolling or unknowns <= _ALL_POLES_UP_TO):
         wanted = max(count, 2 * unknowns)
     elif near and 6 * count <= unknowns and (found := _round_frequency(scaled, count, near)):
         return found
     while True:
-        poles, shapes = lowest(scaled, wanted)
+        poles, shapes = _lowest_complex_modes(scaled, wanted)
+        poles = poles[:wanted]
         if len(poles) < count:
             raise too_many(count, len(poles))
-        if not near:
-            return Eigenpairs(poles, shapes)
         gaps = np.abs(poles) - near
         chosen = np.sort(np.argsort(np.abs(gaps), kind="stable")[:count])
         if len(poles) < wanted or gaps.max() >= max_abs(gaps[chosen]):
             return Eigenpairs(poles[chosen], shapes[:, chosen])
         wanted = 2 * wanted + 4
+
+
+def _lowest_complex_modes(scaled: ScaledMechanism, count: int) -> Eigenpairs:
+    """Return the same for at least the `count` lowest modes, or for all that there are."""
+    if scaled.is_rolling:
+        return _rolling_modes(scaled, count)
+    rigid, unknowns = _rigid_motion(scaled), scaled.K.shape[0]
+    is_dense = rigid.zeros is None or 6 * (count + rigid.shapes.shape[1]) > unknowns
+    if unknowns <= _ALL_POLES_UP_TO or (is_dense and unknowns <= DENSE_LIMIT):
+        return _from_all_poles(scaled, rigid, count)
+    return _from_nearest_poles(scaled, rigid, count)
 
 
 def _round_frequency(scaled: ScaledMechanism, count: int, near: float) -> Eigenpairs | None:
@@ -331,7 +335,7 @@ def _round_frequency(scaled: ScaledMechanism, count: int, near: float) -> Eigenp
     Damping moves a pole away from that point. So the search widens until it holds every mode of
     the band that is up to twice as damped as the most damped one chosen.
     """
-    pencil, wanted = _pencil(scaled), count + 2
+    pencil, wanted = scaled.pencil(), count + 2
     while True:
         poles, shapes = nearest_roots(pencil, wanted, 1j * near, "mode")
         radius = max_abs(poles - 1j * near)
@@ -348,23 +352,8 @@ def _round_frequency(scaled: ScaledMechanism, count: int, near: float) -> Eigenp
         wanted *= 2
 
 
-def _damped_modes(scaled: ScaledMechanism, count: int) -> Eigenpairs:
-    """Return the poles that stand for up to `count` lowest modes, and shapes on the scaled x.
-
-    Small models, and those of which many modes are wanted, take `_from_all_poles`. The others take
-    `_from_nearest_poles`.
-    """
-    rigid, unknowns = _rigid_motion(scaled), scaled.K.shape[0]
-    is_dense = rigid.zeros is None or 6 * (count + rigid.shapes.shape[1]) > unknowns
-    if unknowns <= _ALL_POLES_UP_TO or (is_dense and unknowns <= DENSE_LIMIT):
-        poles, shapes = _from_all_poles(scaled, rigid, count)
-    else:
-        poles, shapes = _from_nearest_poles(scaled, rigid, count)
-    return Eigenpairs(poles[:count], shapes[:, :count])
-
-
 def _rolling_modes(scaled: ScaledMechanism, count: int) -> Eigenpairs:
-    """Return the same for a model with rolling rows, whose real poles do not come in pairs."""
+    """Find the lowest modes of a model that rolls, whose real poles do not come in pairs."""
     require_dense_size(scaled.K.shape[0], "modes() of a model that rolls", "Truncate it first.")
     spectrum = _spectrum(scaled)
     zeros = int(np.count_nonzero(spectrum.values == 0))
@@ -389,7 +378,7 @@ def _rigid_motion(scaled: ScaledMechanism) -> _Rigid:
     shapes = rigid_shapes(scaled)
     if not shapes.right.size:
         return _Rigid(shapes.right, 0, np.zeros(0))
-    right, left = map(without_rounding, grounded(scaled, shapes).shapes)
+    right, left = map(clean_columns, grounded(scaled, shapes).shapes)
     mass = adjoint(left) @ (scaled.M @ right)
     terms = np.abs(left).T @ (abs(scaled.G) @ np.abs(right))
     friction = cancelled(adjoint(left) @ (scaled.G @ right), terms)
@@ -424,15 +413,13 @@ def _from_all_poles(scaled: ScaledMechanism, rigid: _Rigid, count: int) -> Eigen
 
 def _from_nearest_poles(scaled: ScaledMechanism, rigid: _Rigid, count: int) -> Eigenpairs:
     """Find the modes by a sparse search for the poles nearest to zero, widened as needed."""
-    M, G = scaled.M, scaled.G
     zeros = 2 * rigid.shapes.shape[1] if rigid.zeros is None else rigid.zeros
     at_zero = _rigid_modes(rigid, zeros)
     if count <= at_zero.shape[1]:
         return Eigenpairs(np.zeros(at_zero.shape[1]), at_zero)
-    pencil = _pencil(scaled)
     # There are at most two poles for each mass, and one for each other equation with damping.
-    most = np.count_nonzero(max_abs(M, 1)) + np.count_nonzero(max_abs(M, 1) + max_abs(G, 1))
-    wanted = 2 * count
+    most = scaled.has_mass.sum() + (scaled.has_mass | (max_abs(scaled.G, 1) > 0)).sum()
+    pencil, wanted = scaled.pencil(), 2 * count
     while True:
         poles, shapes = nearest_roots(pencil, min(wanted, int(most)), 0.0, "mode")
         # Rounding scatters the poles at zero, whose number is known, and blurs those beside them.
@@ -555,3 +542,93 @@ def _lesser_by_shape(
         likeness[[greater, other]] = -1
         likeness[:, [index for index in (greater, other) if index < len(poles)]] = -1
     return lesser
+
+
+# How the mass that moves in a direction is shared among the modes
+
+
+_MOST_OVERLAP = 0.02  # of the whole mass, that the effective masses may count twice or not at all
+
+
+def _participation_factors(
+    shapes: Array, mass: Matrix | None, dofs: Array | None, direction: object
+) -> Array:
+    """Return φᴴ M r for each shape φ of unit modal mass, and the direction r."""
+    if mass is None:
+        raise DescriptorError("These modes do not hold M. Compute them with the model's modes().")
+    motion = _parse_direction(direction, len(shapes), dofs)
+    if not _is_symmetric(mass):
+        raise DescriptorError(
+            "Participation factors need a symmetric M, and this model's is not. Write each "
+            "equation as the balance of the forces on its own coordinate."
+        )
+    momentum = mass @ motion
+    factors = adjoint(shapes) @ momentum
+    # The mass that the shapes move together is the sum of their shares only if they are orthogonal.
+    overlaps = adjoint(shapes) @ (mass @ shapes)
+    together = np.vdot(factors, np.linalg.lstsq(overlaps, factors, SAFELY_NONZERO)[0]).real
+    shares = np.vdot(factors, factors).real
+    terms = np.abs(motion) @ (abs(mass) @ np.abs(motion))
+    if abs(shares - together) > _MOST_OVERLAP * abs(np.vdot(motion, momentum)) + ACCURATE * terms:
+        warn(
+            f"These shapes are not orthogonal in M: their effective masses add up to {shares:.4g}, "
+            f"and together they move {together:.4g}. If damping is the cause, take the modes of "
+            "model.replace(G=None).",
+            DescriptorWarning,
+        )
+    return factors
+
+
+def _parse_direction(direction: object, size: int, dofs: Array | None) -> Array:
+    """Return the argument `direction` as a vector on q."""
+    given = dense(as_numbers(direction, "direction"))
+    if given.ndim == 0 and dofs is not None:
+        if isinstance(direction, bool) or given.item() not in (1, 2, 3):
+            raise DescriptorError(
+                f"direction must be 1, 2 or 3 for x, y or z, or a vector on q; got {direction!r}."
+            )
+        # Abaqus gives negative numbers to the unknowns inside elements, which are no translations.
+        along = (dofs[:, 1] == given) & (dofs[:, 0] >= 0)
+        if not along.any():
+            raise DescriptorError(f"direction is {direction}, and no coordinate moves that way.")
+        return along.astype(float)
+    if given.ndim == 0 and size > 1:
+        raise DescriptorError(
+            f"direction is {direction!r}, and this model names no nodes and directions. Pass a "
+            f"vector of {size} entries, with 1 for each coordinate that moves that way."
+        )
+    if given.shape not in ((), (size,), (size, 1), (1, size)):
+        raise DescriptorError(
+            f"direction has shape {given.shape}; expected ({size},), an entry for each coordinate."
+        )
+    return given.reshape(size)
+
+
+def _is_symmetric(mass: Matrix) -> bool:
+    """Tell whether M is symmetric, up to the digits that a file may have lost."""
+    return bool(max_abs(mass - mass.conj().T) <= SENSITIVE * max_abs(mass))
+
+
+def _orthonormal_where_repeated(poles: Array, shapes: Array, units: Array, mass: Matrix) -> Array:
+    """Make the shapes of each repeated pole orthonormal in M, so that no mass counts twice.
+
+    The first rows of the shapes, times `units`, are q. A defective pole keeps its equal shapes.
+    """
+    if not _is_symmetric(mass):
+        return shapes
+    shapes, is_done = shapes.copy(), np.zeros(len(poles), bool)
+    for pole in poles:
+        same = np.flatnonzero((np.abs(poles - pole) <= SAFELY_NONZERO * abs(pole)) & ~is_done)
+        is_done[same] = True
+        if len(same) < 2:
+            continue
+        q = shapes[: len(units), same] * units[:, None]
+        overlaps = adjoint(q) @ (mass @ q)
+        lengths = np.sqrt(np.abs(overlaps.diagonal()))
+        if (
+            lengths.all()
+            and np.linalg.eigvalsh(overlaps / lengths / lengths[:, None])[0] > ACCURATE
+        ):
+            lower = np.linalg.cholesky(overlaps)
+            shapes[:, same] = adjoint(solve_triangular(lower, adjoint(shapes[:, same]), lower=True))
+    return shapes

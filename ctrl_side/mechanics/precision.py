@@ -232,14 +232,14 @@ def _without_noise_in_signals(mechanism: Mechanism) -> Mechanism:
     """Clear what a rotated frame leaves in B and the sensors. It would pass for a weak path."""
     B, sensors = mechanism.coefficients.B, mechanism.sensors
     if B.constant:
-        mechanism = mechanism.with_matrices(B=_without_rounding(B.at(0).T, mechanism).T)
+        mechanism = mechanism.with_matrices(B=_without_negligible_entries(B.at(0).T, mechanism).T)
     if sensors is not None:
-        Cp, Cv, Ca = (_without_rounding(X, mechanism) for X in sensors[:3])
+        Cp, Cv, Ca = (_without_negligible_entries(X, mechanism) for X in sensors[:3])
         mechanism = replace(mechanism, sensors=Sensors(Cp, Cv, Ca, sensors.Du))
     return mechanism
 
 
-def _without_rounding(matrix: Matrix, mechanism: Mechanism) -> Matrix:
+def _without_negligible_entries(matrix: Matrix, mechanism: Mechanism) -> Matrix:
     """Clear the entries that are rounding beside their row. The columns belong to q or to x."""
     entries = Entries.of(matrix)
     if entries.sizes.min(initial=np.inf) > ROUNDING * max_abs(entries.sizes):

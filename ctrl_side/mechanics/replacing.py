@@ -10,9 +10,9 @@ from scipy import sparse
 from ..arguments.labelled import Names
 from ..equations.coefficients import Coefficient, GivenSignal, Sampler
 from ..errors import DescriptorError, listing
-from ..linalg.matrices import Array, Matrix, dense, max_abs
+from ..linalg.matrices import Array, max_abs
 from ..linalg.thresholds import DEFAULT_TOL, ROUNDING
-from .mechanism import Coefficients, Mechanism
+from .mechanism import Coefficients, Mechanism, require_consistent_constraints
 from .parsing import MechanismArguments, in_labelled_order, parse_mechanism
 from .precision import with_exact_structure
 from .scaled import ScaledMechanism
@@ -42,7 +42,7 @@ def _argument(mechanism: Mechanism, name: str) -> Any:
         matrix = {"Cp": on_x, "Cv": Cv, "Ca": Ca, "Cl": on_x, "Du": Du}[name]
         if name != "Du":
             matrix = matrix[:, size:] if name == "Cl" else matrix[:, :size]
-        return matrix if mechanism.sensors or mechanism.is_sparse else dense(matrix)
+        return matrix
     item = getattr(mechanism.coefficients if name in Coefficients._fields else mechanism, name)
     if item is None:
         return None
@@ -51,13 +51,13 @@ def _argument(mechanism: Mechanism, name: str) -> Any:
     return item.value[:, 0] if isinstance(item, GivenSignal) and item.constant else item.value
 
 
-def _arguments(mechanism: Mechanism, changes: Mapping[str, Any]) -> MechanismArguments:
+def _arguments(mechanism: Mechanism, changes: dict[str, Any]) -> MechanismArguments:
     """Return the mechanism's arguments with the changes.
 
     Matrices of zeros are left out, so that they take their sizes from the changed ones.
     """
     own = {name: _argument(mechanism, name) for name in MechanismArguments._fields if name != "tol"}
-    used = {name: X for name, X in own.items() if callable(X) or (X is not None and _any(X))}
+    used = {name: X for name, X in own.items() if callable(X) or (X is not None and max_abs(X))}
     if mechanism.sensors is None:
         used = {name: X for name, X in used.items() if name not in _SENSORS}
     # Something must still tell the numbers of coordinates, inputs, outputs and constraints.
@@ -69,46 +69,47 @@ def _arguments(mechanism: Mechanism, changes: Mapping[str, Any]) -> MechanismArg
             used[names[0]] = own[names[0]]
     if mechanism.is_sparse and not {"M", "G", "K"} & changes.keys():
         used |= {name: own[name] for name in "MGK"}  # a zero may be the only sparse one
-    return MechanismArguments(None, None, None, tol=mechanism.stated_tol)._replace(
-        **{**used, **changes}
-    )
-
-
-def _any(matrix: Matrix) -> bool:
-    """Tell whether a matrix, a stack or a load has a nonzero entry."""
-    return bool(max_abs(matrix))
+    return MechanismArguments(None, None, None, tol=mechanism.stated_tol)._replace(**used | changes)
 
 
 def replaced(
-    given: Mechanism, exact: Mechanism, changes: Mapping[str, Any], labels: Mapping[str, object]
-) -> tuple[Mechanism, Mechanism]:
-    """Return the changed mechanism as it is given, and with its exact structure.
+    given: Mechanism, exact: Mechanism, labels: Mapping[str, Any], changes: dict[str, Any]
+) -> tuple[Mechanism, Mechanism, dict[str, Any]]:
+    """Return the changed mechanism as it is given, with its exact structure, and its names.
 
-    `given` and `exact` are the same pair before the change. Data frames are read by the `labels`.
+    `given` and `exact` are the same pair before the change, and `labels` are theirs.
     """
-    unknown = [name for name in changes if name not in MechanismArguments._fields]
-    if unknown:
-        known = listing([*MechanismArguments._fields, *Names.__annotations__], 30)
-        raise DescriptorError(f"replace() cannot change {listing(unknown)}. It takes {known}.")
+    known = [*MechanismArguments._fields, *Names.__annotations__]
+    if unknown := [name for name in changes if name not in known]:
+        raise DescriptorError(
+            f"replace() cannot change {listing(unknown)}. It takes {listing(known, 30)}."
+        )
+    asked = {key: X for key, X in changes.items() if key in Names.__annotations__}
+    changes = {key: X for key, X in changes.items() if key not in asked}
     items: list[Coefficient | GivenSignal | None] = [*given.coefficients, given.force, given.offset]
     steps = [X.value.dt for X in items if X and isinstance(X.value, Sampler)]
-    arguments = in_labelled_order(_arguments(given, changes), labels)
-    new = parse_mechanism(arguments, given.n0, next(filter(None, steps), 1.0))
-    if new.stated_tol != given.stated_tol or new.coefficients.M.shape != given.coefficients.M.shape:
-        return new, with_exact_structure(new)
+
+    def parsed(old: Mechanism, changes: dict[str, Any]) -> Mechanism:
+        """Check the old arguments with the changes."""
+        arguments = in_labelled_order(_arguments(old, changes), {**labels, **asked})
+        return parse_mechanism(arguments, given.n0, next(filter(None, steps), 1.0))
+
+    new = start = parsed(given, changes)
     unchanged = frozenset(Coefficients._fields) - changes.keys()
-    if "K" in changes and "tol" not in changes and _adds_to_corrected(new, given, exact):
+    if new.stated_tol != given.stated_tol or new.coefficients.M.shape != given.coefficients.M.shape:
+        unchanged = frozenset()
+    elif "K" in changes and "tol" not in changes and _adds_to_corrected(new, given, exact):
         # The errors are out of that K already. Allowing for them again would erase soft springs.
-        arguments = in_labelled_order(_arguments(exact, {**changes, "tol": DEFAULT_TOL}), labels)
-        new = parse_mechanism(arguments, given.n0, next(filter(None, steps), 1.0))
-        return new, with_exact_structure(new, unchanged)
-    # The user has computed the changes from the corrected M, G and K, so those are kept.
-    kept = [name for name in "MGK" if name not in changes]
-    corrected = {name: getattr(exact.coefficients, name) for name in kept}
-    start = replace(new, coefficients=new.coefficients._replace(**corrected))
-    if "G" in changes and "K" in kept and _damps_as_given(new, exact):
-        start = new
-    return new, with_exact_structure(start, unchanged)
+        new = start = parsed(exact, changes | {"tol": DEFAULT_TOL})
+    elif "G" not in changes or "K" in changes or not _damps_as_given(new, exact):
+        # The user has computed the changes from the corrected M, G and K, so those are kept.
+        corrected = {name: getattr(exact.coefficients, name) for name in unchanged & set("MGK")}
+        start = replace(new, coefficients=new.coefficients._replace(**corrected))
+    result = with_exact_structure(start, unchanged)
+    require_consistent_constraints(result)
+    fitting = _fitting_labels(given, new, labels)
+    names = {kind: X for kind, X in fitting.items() if f"{kind[:-1]}_prefix" not in asked}
+    return new, result, names | asked
 
 
 def _adds_to_corrected(new: Mechanism, given: Mechanism, exact: Mechanism) -> bool:
@@ -160,13 +161,10 @@ def _damps_as_given(new: Mechanism, exact: Mechanism) -> bool:
     return ScaledMechanism(free).rayleigh_damping() is not None
 
 
-def fitting_labels(old: Mechanism, new: Mechanism, labels: Mapping[str, list[str]]) -> Names:
+def _fitting_labels(old: Mechanism, new: Mechanism, labels: Mapping[str, Any]) -> Names:
     """Return those of the old mechanism's states, inputs and outputs that fit the new one."""
-    size, names = old.coordinates, Names()
-    has_same_unknowns = all(
-        getattr(old.coefficients, name).shape == getattr(new.coefficients, name).shape
-        for name in ("H", "Hv")
-    )
+    size, names, before, after = old.coordinates, Names(), old.coefficients, new.coefficients
+    has_same_unknowns = before.H.shape == after.H.shape and before.Hv.shape == after.Hv.shape
     if new.coordinates == size:
         names["states"] = labels["states"] if has_same_unknowns else labels["states"][:size]
     if new.shape[2] == old.shape[2] > 0:
@@ -174,6 +172,6 @@ def fitting_labels(old: Mechanism, new: Mechanism, labels: Mapping[str, list[str
     if old.sensors is None and new.sensors is None:
         if has_same_unknowns and labels["outputs"] != labels["states"]:
             names["outputs"] = labels["outputs"]
-    elif old.sensors and new.sensors and old.sensors.Cp.shape[0] == new.sensors.Cp.shape[0]:
+    elif old.sensors and new.sensors and old.outputs == new.outputs:
         names["outputs"] = labels["outputs"]
     return names

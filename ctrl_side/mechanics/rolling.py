@@ -31,8 +31,8 @@ def with_integrable_rows(mechanism: Mechanism) -> Mechanism:
     if own.Hq.is_zero or not mechanism.has_constant_constraints:
         return mechanism
     H, Hv, Hq = (sparse.csr_array(c.value) for c in (own.H, own.Hv, own.Hq))
-    Hq = _without_noise(mechanism, Hv, Hq)
-    is_independent, count = _independent_rows(mechanism), H.shape[0]
+    Hq = _without_noise_in_Hq(mechanism, Hv, Hq)
+    is_independent, count = mechanism.independent_rows, H.shape[0]
     held = H[np.flatnonzero(is_independent[:count] & _fixed_rows(mechanism, mechanism.n0))]
     unit = identity(Hv.shape[0], True)
     is_plain = is_independent[count:] & (max_abs(Hq, 1) == 0)
@@ -48,10 +48,8 @@ def with_integrable_rows(mechanism: Mechanism) -> Mechanism:
         chosen = np.flatnonzero(found.rows >= first)
         if not len(chosen):
             break
-        new, relations = (
-            rolling[found.rows[chosen] - first],
-            sparse.csr_array(found.weights[chosen]),
-        )
+        new = rolling[found.rows[chosen] - first]
+        relations = sparse.csr_array(found.weights[chosen])
         if (found.distances[chosen] > ROUNDING).any():
             Hq = Hq - unit[:, new] @ sparse.csr_array(relations @ stack)
             distance = max(distance, float(found.distances[chosen].max()))
@@ -67,12 +65,6 @@ def with_integrable_rows(mechanism: Mechanism) -> Mechanism:
     return replace(mechanism.with_matrices(Hq=Hq), integrable=LeftNullSpace(rows, weights))
 
 
-def _independent_rows(mechanism: Mechanism) -> Array:
-    """Return a mask of the rows of [H; Hv] that are not redundant."""
-    redundant = np.zeros(0, int) if mechanism.redundant is None else mechanism.redundant.rows
-    return ~np.isin(np.arange(mechanism.constraints), redundant)
-
-
 def _fixed_rows(mechanism: Mechanism, step: int) -> Array:
     """Return a mask of the rows of H q that are zero: no input or offset moves them."""
     is_fixed, offset = max_abs(mechanism.coefficients.Bh.at(step), 1) == 0, mechanism.offset
@@ -81,7 +73,7 @@ def _fixed_rows(mechanism: Mechanism, step: int) -> Array:
     return is_fixed & (not isinstance(offset.value, Sampler) and max_abs(offset.value, 1) == 0)
 
 
-def _without_noise(mechanism: Mechanism, Hv: Matrix, Hq: Matrix) -> Matrix:
+def _without_noise_in_Hq(mechanism: Mechanism, Hv: Matrix, Hq: Matrix) -> Matrix:
     """Clear the entries of Hq that stand for zeros. They would move poles away from zero.
 
     An entry over the size of its row of Hv is a rate. It is noise if it is negligible beside the
@@ -107,13 +99,13 @@ def integrable_rows(mechanism: Mechanism) -> LeftNullSpace:
     """Return the integrable combinations of the rows of Hv, for constant constraints."""
     if mechanism.integrable is not None:
         return mechanism.integrable
-    rows = np.flatnonzero(_independent_rows(mechanism)[mechanism.coefficients.H.shape[0] :])
+    rows = np.flatnonzero(mechanism.independent_rows[mechanism.coefficients.H.shape[0] :])
     return LeftNullSpace(rows, identity(mechanism.coefficients.Hv.shape[0], True)[rows])
 
 
 def has_rolling_rows(mechanism: Mechanism) -> bool:
     """Tell whether some of the constant velocity constraints are not integrable."""
-    independent = _independent_rows(mechanism)[mechanism.coefficients.H.shape[0] :]
+    independent = mechanism.independent_rows[mechanism.coefficients.H.shape[0] :]
     return bool(len(integrable_rows(mechanism).rows) < independent.sum())
 
 

@@ -9,14 +9,15 @@ from scipy import sparse
 from scipy.linalg import null_space
 from scipy.sparse.linalg import norm
 
-from ..equations.sources import Pencil
+from ..equations.sources import Pencil, SparseEquations
 from ..errors import DescriptorError, NotUniqueError
 from ..linalg import thresholds
-from ..linalg.matrices import Array, Matrix, adjoint, max_abs, pivots, probe, rescaled
+from ..linalg.matrices import Array, Matrix, adjoint, dense, max_abs, pivots, probe, rescaled
 from ..linalg.rank import rounding_tol
 from ..linalg.scaling import curtis_reid_scaling_sparse, reciprocal_power_of_two
 from ..linalg.sparse_lu import SparseLU, factorize
-from .mechanism import Mechanism, with_least_norm_rows
+from ..lti.sparse import SparsePencil
+from .mechanism import Mechanism, Sensors, with_least_norm_rows
 from .rolling import locked
 
 _SHIFT = 1e-13  # of the scaled K: just enough to make it regular
@@ -51,7 +52,8 @@ class ScaledMechanism:
 
     x = units * (scaled x), and the equations are multiplied by `rows`. The two are the same for a
     symmetric model. `size` is the length of q, `stiffness` is the block of K on q, and `typical` is
-    a typical squared frequency. Shapes are columns on the scaled x.
+    a typical squared frequency. `has_mass` is a mask of the equations. Shapes are columns on the
+    scaled x.
     """
 
     def __init__(self, mechanism: Mechanism) -> None:
@@ -64,8 +66,8 @@ class ScaledMechanism:
         M, G, K, B = (sparse.csr_array(X) for X in mechanism.at(0))
         self.is_real = not any(map(np.iscomplexobj, (M, G, K)))
         has_negative_mass = (M.diagonal().real < 0).any()
-        self.is_symmetric = mechanism.is_symmetric and np.isrealobj(K) and not has_negative_mass
         self.is_rolling = bool(mechanism.velocity_rows.any())
+        self.is_symmetric = mechanism.is_symmetric and np.isrealobj(K) and not has_negative_mass
         self.is_symmetric &= not self.is_rolling
         self.freedom = size - mechanism.constraints  # the number of independent coordinates
         if mechanism.redundant is not None:
@@ -86,6 +88,7 @@ class ScaledMechanism:
         self.M, self.G, self.K = (rescaled(X, self.rows, self.units) for X in (M, G, K))
         self.B = rescaled(B, self.rows, 1.0)
         self.stiffness = self.K[:size, :size]
+        self.has_mass = max_abs(M, 1) > 0
 
     def stiffened(self, springs: Matrix) -> "ScaledMechanism":
         """Return the same model with scaled springs added to K."""
@@ -93,6 +96,23 @@ class ScaledMechanism:
         other.K = self.K + springs
         other.stiffness = other.K[: self.size, : self.size]
         return other
+
+    def pencil(
+        self, loads: Array | None = None, tol: float = thresholds.DEFAULT_TOL
+    ) -> SparsePencil:
+        """Return s² M + s G + K with these loads, for a search of its roots or a sweep."""
+        D = self.K[:, :0] if loads is None else sparse.csr_array(loads)
+        return SparsePencil(SparseEquations(Pencil.plain(self.M, self.G, self.K), D), tol, True)
+
+    def sensors(self) -> Sensors:
+        """Return the sensors on the scaled x, with a dense Du."""
+        Cp, Cv, Ca, Du = self.mechanism.readings()
+        Cp, Cv, Ca = (rescaled(sparse.csr_array(X), 1.0, self.units) for X in (Cp, Cv, Ca))
+        return Sensors(Cp, Cv, Ca, dense(Du))
+
+    def first_order(self) -> Array:
+        """Return the coordinates that have damping and no mass."""
+        return np.flatnonzero((max_abs(self.M, 0) == 0) & (max_abs(self.G, 0) > 0))
 
     def free_motions(self) -> Array:
         """Return a dense orthonormal basis of the q that satisfy the constraints."""
@@ -157,9 +177,7 @@ def _least_squares(matrix: Matrix, parts: list[Matrix]) -> tuple[Array, Matrix]:
     weights, rest = np.zeros(len(parts)), matrix
     for _ in range(2):  # the normal equations lose digits, and the second pass restores them
         weights += np.linalg.lstsq(gram, np.array([X.multiply(rest).sum() for X in parts]))[0]
-        rest = matrix
-        for weight, part in zip(weights, parts, strict=True):
-            rest = rest - weight * part
+        rest = matrix - sum(weight * part for weight, part in zip(weights, parts, strict=True))
     return weights, rest
 
 
@@ -305,8 +323,8 @@ def _reference_coordinates(left: Array, right: Array) -> tuple[Array, Array]:
     return (shared, shared) if serves(left, rows) and serves(right, columns) else (rows, columns)
 
 
-def without_rounding(shapes: Array, level: float = thresholds.LEAKAGE) -> Array:
-    """Return scaled shapes with exact zeros where a solve has left only its rounding."""
+def clean_columns(shapes: Array, level: float = thresholds.LEAKAGE) -> Array:
+    """Return scaled shapes with exact zeros for the entries below `level` of their largest."""
     return np.where(np.abs(shapes) <= level * max_abs(shapes, 0), 0.0, shapes)
 
 

@@ -10,15 +10,16 @@ All arrays are in the user's units, with a row for each unknown of x = (q, λ, �
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..arguments.values import require_real
+from ..arguments.labelled import numbered
 from ..errors import DescriptorError, collected_warnings, counted, listing
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, Matrix, dense, identity, max_abs, pivots
+from ..linalg.matrices import Array, Matrix, cut_or_hold, dense, identity, max_abs, pivots
 from ..linalg.rank import cancelled, clean_product, main_entries
 from ..linalg.thresholds import (
     ACCURATE,
@@ -31,17 +32,19 @@ from ..linalg.thresholds import (
 )
 from .constraint_rank import with_constraint_rank
 from .mechanism import Mechanism, Sensors
-from .parsing import MechanismArguments, mapped_sum, parse_mechanism
-from .rolling import has_rolling_rows, locked
-from .scaled import ScaledMechanism, Shapes, grounded, rigid_shapes, without_rounding
+from .parsing import MechanismArguments, parse_mechanism
+from .rolling import has_rolling_rows
+from .scaled import ScaledMechanism, Shapes, clean_columns, grounded, rigid_shapes
 from .truncation import (
     MOST_FIRST_ORDER,
     ModeFinder,
     Truncation,
     parse_ratios,
+    projected,
+    small_model,
     warn_of_omissions,
 )
-from .undamped_modes import TooFewModesError, Undamped, undamped_modes
+from .undamped_modes import TooFewModesError, Undamped, on_lowest_modes, undamped_modes
 
 
 class Substructure:
@@ -52,13 +55,8 @@ class Substructure:
     """
 
     def __init__(
-        self,
-        mechanism: Mechanism,
-        kept: Sequence[int],
-        labels: Sequence[str],
-        damping: ArrayLike | None,
+        self, mechanism: Mechanism, kept: list[int], labels: list[str], damping: ArrayLike | None
     ) -> None:
-        require_real("truncate()", *mechanism.at(0))
         if has_rolling_rows(mechanism):
             raise DescriptorError(
                 "keep needs the modes with those coordinates held, and a model that rolls has "
@@ -67,16 +65,18 @@ class Substructure:
             )
         self.mechanism, self.labels, self.damping = mechanism, labels, damping
         self.size, self.kept = mechanism.coordinates, np.array(kept, int)
-        require_memory(
-            80.0 * mechanism.shape[1] * (len(kept) + mechanism.shape[2]),
-            "truncate()",
-            "Keep fewer coordinates or inputs.",
-        )
+        columns = len(kept) + mechanism.shape[2]
+        advice = "Keep fewer coordinates or inputs."
+        require_memory(80.0 * mechanism.shape[1] * columns, "truncate()", advice)
         self.whole = whole = ScaledMechanism(mechanism)
-        body = locked(mechanism) if mechanism.velocity_rows.any() else mechanism
+        body = whole.mechanism  # with the integrable rows of Hv locked
         _require_independent(body, self.kept, labels)
         self.rayleigh = whole.rayleigh_damping()
-        first_order = self._first_order() if damping is None else self.kept[:0]
+        first_order = np.setdiff1d(whole.first_order(), self.kept)
+        if damping is not None:
+            first_order = first_order[:0]
+        elif self.rayleigh is not None:  # under G = β K, only those that are pushed lag their loads
+            first_order = first_order[max_abs(whole.B, 1)[first_order] > 0]
         self.omits_first_order = len(first_order) > MOST_FIRST_ORDER
         self.boundary = self.kept
         if len(first_order) and not self.omits_first_order:
@@ -86,15 +86,7 @@ class Substructure:
         self.loose = loose.right.shape[1]  # the rigid-body modes that the boundary does not hold
         self.rigid = rigid_shapes(whole)
 
-    def _first_order(self) -> Array:
-        """Return the other coordinates that have damping and no mass, and so lag their loads."""
-        whole = self.whole
-        lags = (max_abs(whole.M, 0) == 0) & (max_abs(whole.G, 0) > 0)
-        if self.rayleigh is not None:  # under G = β K, only those that are pushed lag
-            lags &= max_abs(whole.B, 1) > 0
-        return np.setdiff1d(np.flatnonzero(lags[: self.size]), self.kept)
-
-    def modes(self, count: int, find: ModeFinder = undamped_modes) -> Undamped:
+    def modes(self, count: int, find: ModeFinder) -> Undamped:
         """Return `count` modes with the boundary held."""
         if count < self.loose:
             raise DescriptorError(
@@ -111,7 +103,7 @@ class Substructure:
             error.args = (f"With the coordinates in keep held: {error}",)
             raise
 
-    def truncated(self, count: int, find: ModeFinder = undamped_modes) -> Truncation:
+    def truncated(self, count: int, find: ModeFinder) -> Truncation:
         """Return the small model on the boundary and on `count` modes."""
         ratios = None
         if self.damping is not None:
@@ -199,7 +191,7 @@ class _CraigBampton:
 
         def basis(static: Array, modal: Array, units: Array) -> Array:
             """Return all shapes in the order of z, with exact zeros and ones on the boundary."""
-            modal = np.where(modes.rigid, without_rounding(modal, CANCELLED), modal)
+            modal = np.where(modes.rigid, clean_columns(modal, CANCELLED), modal)
             shapes = np.hstack([static[:, :first], modal, static[:, first:]])[:d] * units[:d, None]
             shapes[part.boundary] = np.eye(shapes.shape[1])[self.physical]
             return shapes
@@ -219,7 +211,7 @@ class _CraigBampton:
         if not loads.any():
             return np.zeros(loads.shape)
         x = solve(loads - M @ (right @ (left.T @ loads)))
-        return without_rounding(x - right @ (left.T @ (M @ x)), RIGID)
+        return clean_columns(x - right @ (left.T @ (M @ x)), RIGID)
 
     def _residual(self, forces: Array) -> Array:
         """Return the static deflection of the modes left out, under forces on q."""
@@ -233,15 +225,6 @@ class _CraigBampton:
         x[self.part.boundary] = 0
         return (x * held.units[:, None])[: len(self.right)]
 
-    def _projected(self, matrix: Matrix, level: float = RIGID) -> Array:
-        """Return leftᵀ matrix right, with zeros where its terms cancel to `level`."""
-        right, left = self.right[: self.part.size], self.left[: self.part.size]
-        terms = np.abs(left).T @ (abs(matrix) @ np.abs(right))
-        result = left.T @ (matrix @ right)
-        if self.part.held.is_symmetric and not max_abs(matrix - matrix.T):
-            result, terms = (result + result.T) / 2, (terms + terms.T) / 2
-        return cancelled(result, terms, level)
-
     def _rigid_motions(self) -> Shapes:
         """Return the rigid-body modes of the whole part, as values of z."""
         part, size = self.part, self.part.size
@@ -249,7 +232,7 @@ class _CraigBampton:
 
         def on_z(scaled: Array, units: Array, momenta: Array) -> Array:
             """Return the motions' values on the boundary, and their shares of the loose modes."""
-            q = without_rounding(scaled, CANCELLED)[:size] * units[:size, None]
+            q = clean_columns(scaled, CANCELLED)[:size] * units[:size, None]
             z = np.zeros((self.order, q.shape[1]))
             z[self.physical], z[loose] = q[part.boundary], momenta.T @ q
             return z
@@ -282,7 +265,8 @@ class _CraigBampton:
     def _equations(self, ratios: Array | None) -> tuple[Array, Array, Array]:
         """Return M, G and K."""
         part, modal, is_loose = self.part, self.modal, self.modes.rigid
-        M, K = self._projected(self.M), self._projected(self.K)
+        shapes = self.right[: part.size], self.left[: part.size]
+        M, K = projected(self.M, *shapes), projected(self.K, *shapes)
         # The static shapes do no work on the elastic modes.
         K[modal[~is_loose]] = K[:, modal[~is_loose]] = 0
         M[np.ix_(modal, modal)] = np.eye(len(modal))
@@ -293,9 +277,9 @@ class _CraigBampton:
         sides = (self.right, part.held.units), (self.left, part.held.rows)
         lengths = (max_abs(X[: part.size] / units[: part.size, None], 0) for X, units in sides)
         strains, rates = zip(*map(_relative_motions, rigid, undamped, lengths), strict=True)
-        K = _acting_on(K, *strains)
+        K = projected(K, *strains, level=ROUNDING)
         if ratios is not None:
-            G = _acting_on(_modal_damping(M, K, self.free, ratios), *rates)
+            G = projected(_modal_damping(M, K, self.free, ratios), *rates, level=ROUNDING)
         elif part.rayleigh is not None:
             G = part.rayleigh[0] * M + part.rayleigh[1] * K
         else:
@@ -303,8 +287,8 @@ class _CraigBampton:
             ignored = self._undamped(rigid, part.whole.G + part.whole.G.T).right
             is_internal = part.whole.is_symmetric and ignored.shape == rigid.right.shape
             dampers = (self.G + self.G.T) / 2 * is_internal
-            G = _acting_on(self._projected(dampers), *strains)
-            G += _acting_on(self._projected(self.G - dampers), *rates)
+            G = projected(projected(dampers, *shapes), *strains, level=ROUNDING)
+            G += projected(projected(self.G - dampers, *shapes), *rates, level=ROUNDING)
         return M, G, K
 
     def _outputs(self, static: Array, with_G: bool) -> Sensors:
@@ -327,37 +311,22 @@ class _CraigBampton:
 
     def truncation(self, ratios: Array | None) -> Truncation:
         """Return the small model, with modal damping `ratios` in place of G if they are given."""
-        mechanism, size = self.part.mechanism, self.part.size
-        M, G, K = self._equations(ratios)
-        static = self._residual(self.B)
-        Cp, Cv, Ca, Du = self._outputs(static, with_G=ratios is None)
-        has_inputs, has_ties = self.B.shape[1] > 0, len(self.ties) > 0
-        offsets = self.left[size : size + mechanism.coefficients.H.shape[0]].T
-        arguments = MechanismArguments(
-            M=M,
-            G=G,
-            K=K,
-            B=clean_product(self.left[:size].T, self.B, CANCELLED / 100) if has_inputs else None,
-            H=np.eye(self.order)[self.free :] if has_ties else None,
-            Bh=self.ties if has_ties else None,
-            force=mapped_sum((self.left[:size].T, mechanism.force), (offsets, mechanism.offset)),
-            Cp=Cp,
-            Cv=Cv,
-            Ca=Ca,
-            Du=Du if has_inputs else None,
-            tol=DEFAULT_TOL,  # what the digits of the mesh left in doubt has been decided
-        )
+        size, static = self.part.size, self._residual(self.B)
+        B = clean_product(self.left[:size].T, self.B, CANCELLED / 100)
+        equations = [*self._equations(ratios), B]
+        sensors = self._outputs(static, with_G=ratios is None)
+        arguments = small_model(self.part.mechanism, equations, sensors, self.left.T, self.ties)
+        # What the digits of the mesh left in doubt has been decided.
+        arguments = arguments._replace(tol=DEFAULT_TOL)
         return Truncation(arguments, self.right[:size], static[:size], self._labels())
 
     def _labels(self) -> list[str]:
         """Return the boundary's own labels, and mode[0], mode[1] and so on for the rest of z."""
-        own = {
-            int(k): self.part.labels[q]
-            for k, q in zip(self.physical, self.part.boundary, strict=True)
-        }
-        taken = set(own.values())
-        modes = (f"mode[{k}]" for k in range(self.order) if f"mode[{k}]" not in taken)
-        return [own[k] if k in own else next(modes) for k in range(self.order)]
+        boundary = [self.part.labels[index] for index in self.part.boundary]
+        modes = [label for label in numbered("mode", self.order) if label not in boundary]
+        first, count = len(self.part.kept), len(self.modal)
+        labels = boundary[:first] + modes[:count] + boundary[first:] + modes[count:]
+        return labels[: self.order]
 
 
 # Exact rigid-body modes. The projection leaves the rounding of the mesh in K and G, which is far
@@ -373,7 +342,7 @@ def _relative_motions(rigid: Array, undamped: Array, lengths: Array) -> tuple[Ar
     def normalized(motions: Array, level: float) -> tuple[Array, Array]:
         """Return motions that each move one reference coordinate by one, and those coordinates."""
         references = pivots(motions)
-        motions = without_rounding(motions @ np.linalg.inv(motions[references]), level)
+        motions = clean_columns(motions @ np.linalg.inv(motions[references]), level)
         motions[references] = np.eye(len(references))
         return motions, references
 
@@ -389,13 +358,6 @@ def _relative_motions(rigid: Array, undamped: Array, lengths: Array) -> tuple[Ar
     return relative_to(rigid), relative_to(undamped)
 
 
-def _acting_on(matrix: Array, right: Array, left: Array) -> Array:
-    """Return leftᵀ matrix right, symmetric if the factors make it so."""
-    result = cancelled(left.T @ matrix @ right, np.abs(left).T @ np.abs(matrix) @ np.abs(right))
-    is_symmetric = np.array_equal(left, right) and np.array_equal(matrix, matrix.T)
-    return (result + result.T) / 2 if is_symmetric else result
-
-
 def _modal_damping(M: Array, K: Array, free: int, ratios: Array) -> Array:
     """Return the G that gives the small model's own modes these ratios. The last one repeats.
 
@@ -404,16 +366,12 @@ def _modal_damping(M: Array, K: Array, free: int, ratios: Array) -> Array:
     """
     own = MechanismArguments(M[:free, :free], None, K[:free, :free])
     scaled = ScaledMechanism(parse_mechanism(own, 0, 1.0))
-    modes, count = None, int(np.count_nonzero(M.diagonal()[:free]))
-    while modes is None and count:
-        try:
-            modes = undamped_modes(scaled, count)
-        except TooFewModesError as error:  # M is singular
-            count = error.available
-    if modes is None:
+    try:
+        modes = on_lowest_modes(partial(undamped_modes, scaled), free)  # M may be singular
+    except TooFewModesError:
         return np.zeros(M.shape)
     shapes, squares = modes.right * scaled.units[:, None], np.diag(modes.squares)
-    ratios = np.pad(ratios, (0, max(count - len(ratios), 0)), "edge")[:count]
+    ratios = cut_or_hold(ratios, len(squares))
     amplitudes = shapes.T @ M[:free]
     amplitudes[:, free:] = shapes.T @ K[:free, free:] / np.where(squares, squares, np.inf)[:, None]
     G = amplitudes.T * (2 * ratios * np.sqrt(np.abs(squares))) @ amplitudes

@@ -18,17 +18,27 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from ..arguments.values import as_columns, require_real
+from ..arguments.values import as_columns
 from ..errors import AccuracyWarning, DescriptorError, counted, warn
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, dense, identity, max_abs, pivots, rescaled
+from ..linalg.matrices import (
+    Array,
+    Matrix,
+    cut_or_hold,
+    dense,
+    identity,
+    is_exactly_symmetric,
+    max_abs,
+    pivots,
+    rescaled,
+)
 from ..linalg.rank import cancelled, clean_product
 from ..linalg.thresholds import ACCURATE, CANCELLED, LEAKAGE, RIGID, SAFELY_NONZERO
 from .mechanism import Mechanism, Sensors
 from .parsing import MechanismArguments, mapped_sum
 from .rolling import has_rolling_rows, without_velocity_constraints
-from .scaled import ScaledLU, ScaledMechanism, Shapes, without_rounding
-from .undamped_modes import Undamped, undamped_modes, without_mass_or_stiffness
+from .scaled import ScaledLU, ScaledMechanism, Shapes, clean_columns
+from .undamped_modes import Undamped, without_mass_or_stiffness
 
 MOST_FIRST_ORDER = 20  # up to this many coordinates with damping and no mass are kept
 _SUDDEN = 1e6  # times the largest K/M: a squared frequency at which no mode follows
@@ -47,63 +57,20 @@ class Truncation(NamedTuple):
 
 
 def truncated(
-    mechanism: Mechanism, count: int, damping: ArrayLike | None, find: ModeFinder = undamped_modes
+    mechanism: Mechanism, damping: ArrayLike | None, count: int, find: ModeFinder, contacts: int = 0
 ) -> Truncation:
-    """Project the mechanism on the modes that `find` gives, and on the shapes they cannot hold."""
-    require_real("truncate()", *mechanism.at(0))
-    if has_rolling_rows(mechanism):
-        return _truncated_rolling(mechanism, count, damping, find)
-    return _truncated(mechanism, count, damping, find)
+    """Project the mechanism on the modes that `find` gives, and on the shapes they cannot hold.
 
-
-def _truncated_rolling(
-    mechanism: Mechanism, count: int, damping: ArrayLike | None, find: ModeFinder
-) -> Truncation:
-    """Truncate the body without its velocity constraints, and put those on the small model.
-
-    Their forces μ are further inputs of that body, with residual modes. So are loads along the rows
-    of Hq. By reciprocity, the static deflection that is left then does not enter the constraints.
+    The last `contacts` inputs get residual modes.
     """
-    own, p = mechanism.coefficients, mechanism.shape[2]
-    body = without_velocity_constraints(mechanism)
-    d, nv = body.shape[1], own.Hv.shape[0]
-    B, Hv, Hq, Bh = (dense(c.value) for c in (own.B, own.Hv, own.Hq, own.Bh))
-    loads = np.hstack([-Hv.T, Hq.T])
-    is_massless = max_abs(own.M.value, 1) == 0
-    if not ScaledMechanism(body).is_symmetric or loads[is_massless].any():
-        raise DescriptorError(
-            "A model that rolls has no undamped modes, so truncate() takes those without Hv. "
-            "That needs a symmetric M and K, and a mass on each coordinate in Hv and Hq. Use "
-            "control.balanced_reduction on to_ss() instead."
-        )
-    Cp, Cv, Ca, Du = mechanism.readings()
-    direct = np.hstack([dense(Du), dense(Cp[:, d:]), np.zeros((Du.shape[0], nv))])
-    body = body.with_matrices(B=np.hstack([B, loads]), Bh=np.pad(Bh, ((0, 0), (0, 2 * nv))))
-    body = replace(body, sensors=Sensors(Cp[:, :d], Cv[:, :d], Ca[:, :d], direct))
-    small, shapes, static, _ = _truncated(body, count, damping, find, contacts=2 * nv)
-    B, Du = np.asarray(small.B), np.asarray(small.Du)
-    ties = 0 if small.H is None else len(np.asarray(small.H))
-    small = small._replace(
-        B=B[:, :p] if p else None,
-        Hv=clean_product(Hv, shapes, CANCELLED),
-        Hq=clean_product(Hq, shapes, CANCELLED),
-        Bh=np.asarray(small.Bh)[:, :p] if ties else None,
-        Cl=np.pad(Du[:, p : p + nv], ((0, 0), (ties, 0))),
-        Du=Du[:, :p] if p else None,
-    )
-    return Truncation(small, shapes, static[:, :p])
-
-
-def _truncated(
-    mechanism: Mechanism, count: int, damping: ArrayLike | None, find: ModeFinder, contacts: int = 0
-) -> Truncation:
-    """Truncate a mechanism without rolling rows. The last `contacts` inputs get residual modes."""
+    if has_rolling_rows(mechanism):
+        return _truncated_rolling(mechanism, damping, count, find)
     scaled = ScaledMechanism(mechanism)
     _, d, p = mechanism.shape
     size = mechanism.coordinates
     require_memory(40.0 * d * (p + count), "truncate()", "Keep fewer modes or inputs.")
     ratios = None if damping is None else parse_ratios(damping, count, scaled)
-    projection = _Projection(scaled, mechanism.readings(), count, ratios, contacts, find)
+    projection = _Projection(scaled, count, ratios, contacts, find)
     has_own_damping = ratios is None and projection.rayleigh is None
     warn_of_omissions(projection.modes, mechanism, projection.omits_first_order and has_own_damping)
     M, G, K, B = projection.equations()
@@ -117,25 +84,76 @@ def _truncated(
     static = projection.static + projection.tied[:, ~is_felt] @ projection.ties[~is_felt]
     # Each tied coordinate that remains gets a constraint, and an empty row in M, G, K and B.
     below = ((0, order - free), (0, 0))
-    M, G, K = (np.pad(X[:, kept], below) for X in (M, G, K))
+    equations = [np.pad(X, below) for X in (M[:, kept], G[:, kept], K[:, kept], B)]
     left = np.pad(projection.left.T * scaled.rows, below)
-    offsets = left[:, size : size + mechanism.coefficients.H.shape[0]]
-    arguments = MechanismArguments(
-        M=M,
-        G=G,
-        K=K,
-        B=np.pad(B, below) if p else None,
-        H=np.eye(order)[free:] if len(ties) else None,
-        Bh=ties if len(ties) else None,
-        force=mapped_sum((left[:, :size], mechanism.force), (offsets, mechanism.offset)),
-        Cp=Cp[:, kept],
-        Cv=Cv[:, kept],
-        Ca=Ca[:, kept],
-        Du=Du if p else None,
-        tol=mechanism.stated_tol,
-    )
+    sensors = Sensors(Cp[:, kept], Cv[:, kept], Ca[:, kept], Du)
+    arguments = small_model(mechanism, equations, sensors, left, ties)
     units = scaled.units[:size, None]
     return Truncation(arguments, projection.right[:size, kept] * units, static[:size] * units)
+
+
+def _truncated_rolling(
+    mechanism: Mechanism, damping: ArrayLike | None, count: int, find: ModeFinder
+) -> Truncation:
+    """Truncate the body without its velocity constraints, and put those on the small model.
+
+    Their forces μ are further inputs of that body, with residual modes. So are loads along the rows
+    of Hq. By reciprocity, the static deflection that is left then does not enter the constraints.
+    """
+    own, p = mechanism.coefficients, mechanism.shape[2]
+    body = without_velocity_constraints(mechanism)
+    d, nv = body.shape[1], own.Hv.shape[0]
+    Hv, Hq = dense(own.Hv.value), dense(own.Hq.value)
+    loads = np.hstack([-Hv.T, Hq.T])
+    is_massless = max_abs(own.M.value, 1) == 0
+    if not ScaledMechanism(body).is_symmetric or loads[is_massless].any():
+        raise DescriptorError(
+            "A model that rolls has no undamped modes, so truncate() takes those without Hv. "
+            "That needs a symmetric M and K, and a mass on each coordinate in Hv and Hq. Use "
+            "control.balanced_reduction on to_ss() instead."
+        )
+    Cp, Cv, Ca, Du = mechanism.readings()
+    direct = np.hstack([dense(Du), dense(Cp[:, d:]), np.zeros((Du.shape[0], nv))])
+    body = replace(body.with_loads(loads), sensors=Sensors(Cp[:, :d], Cv[:, :d], Ca[:, :d], direct))
+    small, shapes, static, _ = truncated(body, damping, count, find, contacts=2 * nv)
+    B, Du = np.asarray(small.B), np.asarray(small.Du)
+    ties = 0 if small.H is None else len(np.asarray(small.H))
+    small = small._replace(
+        B=B[:, :p] if p else None,
+        Hv=clean_product(Hv, shapes, CANCELLED),
+        Hq=clean_product(Hq, shapes, CANCELLED),
+        Bh=np.asarray(small.Bh)[:, :p] if ties else None,
+        Cl=np.pad(Du[:, p : p + nv], ((0, 0), (ties, 0))),
+        Du=Du[:, :p] if p else None,
+    )
+    return Truncation(small, shapes, static[:, :p])
+
+
+def small_model(
+    full: Mechanism, equations: list[Array], sensors: Sensors, left: Array, ties: Array
+) -> MechanismArguments:
+    """Return the arguments of a model with the `equations` M, G, K and B.
+
+    The rows of `left` have combined the full model's equations. The last coordinates are ties @ u.
+    """
+    (M, G, K, B), (Cp, Cv, Ca, Du), size = equations, sensors, full.coordinates
+    offsets = left[:, size : size + full.coefficients.H.shape[0]]
+    force = mapped_sum((left[:, :size], full.force), (offsets, full.offset))
+    arguments = MechanismArguments(M, G, K, force=force, Cp=Cp, Cv=Cv, Ca=Ca, tol=full.stated_tol)
+    if len(ties):
+        arguments = arguments._replace(H=np.eye(len(M))[-len(ties) :], Bh=ties)
+    return arguments._replace(B=B, Du=Du) if B.shape[1] else arguments
+
+
+def projected(matrix: Matrix, right: Array, left: Array, *, level: float = RIGID) -> Array:
+    """Return leftᵀ matrix right, with zeros where its terms cancel to `level`.
+
+    It is exactly symmetric if the factors make it so.
+    """
+    result, terms = left.T @ (matrix @ right), np.abs(left).T @ (abs(matrix) @ np.abs(right))
+    if np.array_equal(left, right) and is_exactly_symmetric(matrix):
+        result, terms = (result + result.T) / 2, (terms + terms.T) / 2
+    return cancelled(result, terms, level)
 
 
 class _Projection:
@@ -149,25 +167,23 @@ class _Projection:
     def __init__(
         self,
         scaled: ScaledMechanism,
-        sensors: Sensors,
         count: int,
         ratios: Array | None,
         contacts: int,
         find: ModeFinder,
     ) -> None:
         self.ratios, self.size, self.contacts = ratios, scaled.size, contacts
-        Cp, Cv, Ca = (rescaled(X, 1.0, scaled.units) for X in sensors[:3])
-        self.sensors = Sensors(Cp, Cv, Ca, sensors.Du)
+        self.sensors = scaled.sensors()
         self.rayleigh = scaled.rayleigh_damping()
-        first_order = np.flatnonzero((max_abs(scaled.M, 0) == 0) & (max_abs(scaled.G, 0) > 0))
+        first_order = scaled.first_order()
         self.omits_first_order = len(first_order) > MOST_FIRST_ORDER
         if self.omits_first_order or ratios is not None or self.rayleigh is not None:
             first_order = first_order[:0]
         # The springs make the undamped modes exist. `equations` takes them out again.
-        self.springs = holding_springs(scaled, first_order)
+        self.springs = _holding_springs(scaled, first_order)
         self.scaled = scaled = scaled.stiffened(self.springs)
         self.modes = modes = find(scaled, count)
-        self.sudden = SuddenResponse(scaled)
+        self.sudden = _SuddenResponse(scaled)
         self.B = scaled.B.toarray()
         # The static deflection of the modes left out is split up: the tied and the extra shapes
         # take their shares, and the rest is the static correction.
@@ -180,7 +196,7 @@ class _Projection:
         self.extra = Shapes(*(np.hstack([residual, shapes]) for shapes in self.first_order))
         self.static = self._without(self.extra, deflections)
         right, left = (
-            np.where(modes.rigid, without_rounding(shapes, CANCELLED), shapes)
+            np.where(modes.rigid, clean_columns(shapes, CANCELLED), shapes)
             for shapes in self._with_undamped_motions_apart(modes)
         )
         self.right = np.hstack([right, self.extra.right, self.tied])
@@ -202,11 +218,11 @@ class _Projection:
 
     def _on_massless_rows(self, loads: Array) -> Array:
         """Return the loads that act on constraints and on coordinates without mass."""
-        return loads * (max_abs(self.scaled.M, 1) == 0)[:, None]
+        return loads * ~self.scaled.has_mass[:, None]
 
     def _first_order_shapes(self, first_order: Array) -> Shapes:
         """Return independent shapes for the given coordinates, which have damping and no mass."""
-        loads = unit_loads(self.scaled, first_order)
+        loads = _unit_loads(self.scaled, first_order)
         if self.ratios is None and self.rayleigh is not None and self.rayleigh[1]:
             # Under G = β K, they all have one time constant, and only those that are pushed move.
             loads = self._on_massless_rows(self.B)
@@ -228,12 +244,15 @@ class _Projection:
     def _residual_modes(self, deflections: Array) -> tuple[Array, Array]:
         """Return modes for the share of a support's motion that sensors of its rates would miss.
 
-        The inputs that stand for contact forces get such modes too.
+        The inputs that stand for contact forces get such modes too. This is modal truncation
+        augmentation (Dickens, Nakagawa and Wittbrodt, 1997). The result is their squared
+        frequencies, and their shapes of unit mass.
         """
+        scaled = self.scaled
         supports = self.B[self.size :].any(axis=0) & self.ties.any(axis=0)
         Cp, Cv, Ca, _ = self.sensors
-        reads_forces = self.scaled.mechanism.sensors is not None and max_abs(Cp[:, self.size :])
-        if not (self.scaled.is_symmetric and (max_abs(Cv) or max_abs(Ca) or reads_forces)):
+        reads_forces = scaled.mechanism.sensors is not None and max_abs(Cp[:, self.size :])
+        if not (scaled.is_symmetric and (max_abs(Cv) or max_abs(Ca) or reads_forces)):
             supports[:] = False
         is_contact = np.arange(len(supports)) >= len(supports) - self.contacts
         is_contact &= self.B.any(axis=0)
@@ -241,8 +260,14 @@ class _Projection:
         scale = max_abs(np.where(is_contact, self.B, self.tied @ self.ties), 0)[chosen]
         deflections = self._without(self.first_order, deflections[:, chosen])
         # Without the sudden part, the deflection consists of modes alone.
-        deflections = deflections - self.sudden(self.scaled.K @ self._of_q(deflections))
-        return residual_modes(self.scaled, deflections, scale)
+        deflections = deflections - self.sudden(scaled.K @ self._of_q(deflections))
+        # A deflection that is only rounding beside its scale gets no mode.
+        shapes = self._of_q(deflections / scale)
+        masses, axes = np.linalg.eigh(scaled.typical * shapes.T @ (scaled.M @ shapes))
+        kept = masses > ACCURATE**2 * max(float(max_abs(masses)), 1.0)
+        shapes = shapes @ (axes[:, kept] * np.sqrt(scaled.typical / masses[kept]))
+        squares, axes = np.linalg.eigh(shapes.T @ (scaled.K @ shapes))
+        return squares, shapes @ axes
 
     def _of_q(self, shapes: Array) -> Array:
         """Return the shapes with zeros in place of the constraint forces."""
@@ -254,11 +279,6 @@ class _Projection:
         shares = np.linalg.solve(weights @ shapes.right, weights @ deflections)
         return deflections - shapes.right @ shares
 
-    def _projected(self, matrix: Array, level: float) -> Array:
-        """Return leftᵀ matrix right, with zeros where its terms cancel to `level`."""
-        terms = np.abs(self.left).T @ (abs(matrix) @ np.abs(self.right))
-        return cancelled(self.left.T @ (matrix @ self.right), terms, level)
-
     def equations(self) -> tuple[Array, Array, Array, Array]:
         """Return M, G, K and B, with a column for each coordinate and a row for each free one."""
         scaled = self.scaled
@@ -267,11 +287,11 @@ class _Projection:
         count, free, order = len(squares), self.left.shape[1], self.right.shape[1]
         M = np.eye(free, order) * (np.arange(order) < count)
         K = block_diag(squares, left.T @ (scaled.K @ right), np.zeros((0, order - free)))
-        K = cancelled(K - self._projected(self.springs, RIGID), np.abs(K), LEAKAGE)
+        K = cancelled(K - projected(self.springs, self.right, self.left), np.abs(K), LEAKAGE)
         B = self._input_matrix()
-        G = self._projected(scaled.G, RIGID)
+        G = projected(scaled.G, self.right, self.left)
         if self.ratios is not None:
-            ratios = np.pad(self.ratios, (0, count - len(self.ratios)), "edge")
+            ratios = cut_or_hold(self.ratios, count)
             rates = np.sqrt(np.abs(np.diag(squares)))
             G = np.eye(free, order) * (2 * ratios * rates)[:, None]
             # The modes are damped in their motion relative to the static shape of the support.
@@ -311,12 +331,12 @@ class _Projection:
         if len(right) > size and right.shape[1] > count:
             inertial[size:, count:] = -self._reactions(scaled.M @ right[:, count:])
             right[size:] += self._reactions(self.springs @ right)
-            lagging[size:, free:] = without_rounding(lagging[:, free:], CANCELLED)[size:]
+            lagging[size:, free:] = clean_columns(lagging[:, free:], CANCELLED)[size:]
         own = self.sensors
         Cp, Cv, Ca = (cancelled(X @ right, abs(X) @ np.abs(right), levels) for X in own[:3])
         Cv = Cv + own.Cp @ lagging
         Ca = Ca + own.Cp @ inertial + own.Cv @ at_once
-        return Sensors(Cp, Cv, Ca, dense(own.Du) + own.Cp @ self.static)
+        return Sensors(Cp, Cv, Ca, own.Du + own.Cp @ self.static)
 
     def _under_damping_forces(self) -> tuple[Array, Array]:
         """Return how far the dampers deflect the constraints and the modes left out, per unit z'.
@@ -336,7 +356,7 @@ class _Projection:
         # Only what follows at once may need the rate of an input. When a tied coordinate jumps,
         # the dampers drag the first-order coordinates along.
         dragged = slice(free - self.first_order.left.shape[1], free)
-        friction = self._projected(scaled.G, RIGID)[dragged]
+        friction = projected(scaled.G, self.right, self.left)[dragged]
         jumps = -np.linalg.lstsq(friction[:, dragged], friction[:, free:])[0]
         delayed = (lagging - at_once)[:size, dragged]
         lagging[:size, free:] = at_once[:size, free:] - delayed @ jumps
@@ -344,7 +364,7 @@ class _Projection:
 
     def _reactions(self, loads: Array) -> Array:
         """Return the constraint forces that the loads cause through the modes left out."""
-        return without_rounding(self.modes.residual_deflection(loads), CANCELLED)[self.size :]
+        return clean_columns(self.modes.residual_deflection(loads), CANCELLED)[self.size :]
 
 
 def parse_ratios(damping: ArrayLike, count: int, scaled: ScaledMechanism) -> Array:
@@ -362,7 +382,7 @@ def parse_ratios(damping: ArrayLike, count: int, scaled: ScaledMechanism) -> Arr
 def warn_of_omissions(modes: Undamped, mechanism: Mechanism, omits_first_order: bool) -> None:
     """Warn of what the small model lacks: unstable modes, an offset, slow first-order lags."""
     scaled = modes.scaled
-    left_out = modes.unstable_left_out()
+    left_out = modes.unstable_left_out
     if left_out:
         warn(
             f"truncate({len(modes.squares)}) leaves out {counted(left_out, 'unstable mode')}, of "
@@ -376,7 +396,7 @@ def warn_of_omissions(modes: Undamped, mechanism: Mechanism, omits_first_order: 
             AccuracyWarning,
         )
     if omits_first_order:
-        friction = np.abs(scaled.G.diagonal()) * (max_abs(scaled.M, 1) == 0)
+        friction = np.abs(scaled.G.diagonal()) * ~scaled.has_mass
         if (friction * np.sqrt(max_abs(modes.squares)) > np.abs(scaled.K.diagonal())).any():
             warn(
                 "truncate() takes coordinates without mass as static, but some have damping that "
@@ -389,7 +409,7 @@ def warn_of_omissions(modes: Undamped, mechanism: Mechanism, omits_first_order: 
 
 
 @dataclass
-class SuddenResponse:
+class _SuddenResponse:
     """The motion that follows a load at once, before any mode has moved."""
 
     scaled: ScaledMechanism
@@ -421,12 +441,12 @@ class SuddenResponse:
         return cancelled(x, scale, CANCELLED)
 
 
-def unit_loads(scaled: ScaledMechanism, indices: Array) -> Array:
+def _unit_loads(scaled: ScaledMechanism, indices: Array) -> Array:
     """Return a column with a unit force for each of these coordinates."""
     return identity(scaled.K.shape[0], True)[:, indices].toarray()
 
 
-def holding_springs(scaled: ScaledMechanism, first_order: Array) -> sparse.csr_array:
+def _holding_springs(scaled: ScaledMechanism, first_order: Array) -> sparse.csr_array:
     """Return a spring for each first-order motion that has none.
 
     Such are a sealed pressure, and the mean pressure of chambers that leak only into each other.
@@ -443,26 +463,9 @@ def holding_springs(scaled: ScaledMechanism, first_order: Array) -> sparse.csr_a
     if not is_loose.all():
         # With a spring on each, a motion is loose if those springs carry its whole load.
         others = np.flatnonzero(~is_loose)
-        held = SuddenResponse(scaled.stiffened(springs_on(np.arange(len(first_order)))))
-        flexibility = held(unit_loads(scaled, first_order[others]))[first_order[others]]
+        held = _SuddenResponse(scaled.stiffened(springs_on(np.arange(len(first_order)))))
+        flexibility = held(_unit_loads(scaled, first_order[others]))[first_order[others]]
         _, values, axes = np.linalg.svd(np.eye(len(others)) - flexibility * stiffness[others])
         loose = axes[values <= SAFELY_NONZERO].T
         is_loose[others[pivots(loose)]] = True
     return springs_on(is_loose)
-
-
-def residual_modes(
-    scaled: ScaledMechanism, deflections: Array, scale: Array
-) -> tuple[Array, Array]:
-    """Return squared frequencies and shapes of unit mass that span static deflections.
-
-    This is modal truncation augmentation (Dickens, Nakagawa and Wittbrodt, 1997). A deflection
-    that is only rounding beside its `scale` gets no mode.
-    """
-    shapes = deflections / scale
-    shapes[scaled.size :] = 0
-    masses, axes = np.linalg.eigh(scaled.typical * shapes.T @ (scaled.M @ shapes))
-    kept = masses > ACCURATE**2 * max(float(max_abs(masses)), 1.0)
-    shapes = shapes @ (axes[:, kept] * np.sqrt(scaled.typical / masses[kept]))
-    squares, axes = np.linalg.eigh(shapes.T @ (scaled.K @ shapes))
-    return squares, shapes @ axes

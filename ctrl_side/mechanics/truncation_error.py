@@ -18,17 +18,14 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag, eigvals
 
-from ..equations.sources import Pencil, SparseEquations
 from ..errors import DescriptorError, TooLargeError, collected_warnings
 from ..linalg.limits import require_memory
-from ..linalg.matrices import Array, dense, identity, max_abs, probe, rescaled
+from ..linalg.matrices import Array, assemble, cut_or_hold, identity, max_abs, probe, zeros
 from ..linalg.scaling import equilibrate_rows
 from ..linalg.thresholds import ACCURATE, LEAKAGE, ROUNDING, SENSITIVE
-from ..lti.sparse import SparsePencil, solve_at_points
-from .design_support import on_lowest_modes
+from ..lti.sparse import solve_at_points
 from .mechanism import Mechanism, Sensors
 from .modes import Modes, lowest_modes
 from .parsing import parse_mechanism
@@ -65,9 +62,7 @@ class FrequencyResponse:
 
     def __init__(self, mechanism: Mechanism) -> None:
         self.scaled = scaled = ScaledMechanism(mechanism)
-        *maps, Du = mechanism.readings()
-        self.maps = [sparse.csr_array(rescaled(X, 1.0, scaled.units)) for X in maps]
-        self.Du = dense(Du)
+        *self.maps, self.Du = scaled.sensors()
         self.generic = scaled.M @ probe(scaled.M.shape[0])
         self.loads = np.column_stack([scaled.B.toarray(), self.generic])
 
@@ -86,10 +81,7 @@ class FrequencyResponse:
                 part = points[begin : begin + batch]
                 gains[begin : begin + batch] = self._read(part, self._solved(part))
         else:
-            scaled = self.scaled
-            loads = sparse.csr_array(self.loads)
-            equations = SparseEquations(Pencil.plain(scaled.M, scaled.G, scaled.K), loads)
-            pencil = SparsePencil(equations, ROUNDING, True)
+            pencil = self.scaled.pencil(self.loads, ROUNDING)
             for index, x in solve_at_points(pencil, pencil.D.toarray(), points, lambda *_: False):
                 gains[index] = self._read(points[[index]], pencil.units[None, :, None] * x)[0]
         gains[:, :-2, :-1] += self.Du
@@ -183,7 +175,7 @@ class Sweep:
             self._gains: Callable[[Array], Array] = self.response.extended
             modes = modes_up_to(mechanism, _BEYOND * band)
         else:
-            damped = _ModallyDamped.of(mechanism, band, ratios)
+            damped = _ModallyDamped(mechanism, band, ratios)
             self.response, self._gains, modes = damped.full, damped, damped.modes
         self.modes = modes
         self.poles = _poles(modes)
@@ -274,35 +266,29 @@ class Sweep:
         self.gains = np.concatenate([self.gains, gains[is_solved]])[order]
 
 
-@dataclass
 class _ModallyDamped:
     """The response of a full model whose G is replaced by modal ratios.
 
     It is that of the damped modes up to well above the band, and of all others without damping.
+    The last of the ratios holds for all further modes. `modes` reach just beyond the band.
     """
 
-    modes: Modes  # with their damping, to just beyond the band
-    full: FrequencyResponse  # without G
-    damped: FrequencyResponse
-    undamped: FrequencyResponse
-
-    @classmethod
-    def of(cls, mechanism: Mechanism, band: float, ratios: Array) -> "_ModallyDamped":
-        """Build it. The last of the ratios holds for all further modes."""
+    def __init__(self, mechanism: Mechanism, band: float, ratios: Array) -> None:
         bare = mechanism.with_matrices(G=0 * mechanism.unbordered()[1])
         modes = modes_up_to(bare, band, _DAMPED_UP_TO)
         below = int(np.count_nonzero(modes.frequencies <= _DAMPED_UP_TO * band))
         count = max(min(below + 1, len(modes)), len(ratios))
-        ratios = np.pad(ratios, (0, count - len(ratios)), "edge")
+        ratios = cut_or_hold(ratios, count)
         with collected_warnings():
-            damped, undamped = (mechanism_of(truncated(bare, count, X)) for X in (ratios, 0))
+            small = (truncated(bare, X, count, undamped_modes) for X in (ratios, 0))
+            damped, undamped = map(mechanism_of, small)
         if has_rolling_rows(mechanism):  # the ratios are those of the body without Hv
-            modes = modes_up_to(damped, _BEYOND * band)
+            self.modes = modes_up_to(damped, _BEYOND * band)
         else:
             near = min(np.count_nonzero(modes.frequencies <= _BEYOND * band) + 1, len(modes))
             damping = np.where(modes.damping < 0, modes.damping, np.resize(ratios, len(modes)))
-            modes = Modes(modes.frequencies[:near], damping[:near], modes.shapes[:, :near])
-        return cls(modes, *map(FrequencyResponse, (bare, damped, undamped)))
+            self.modes = Modes(modes.frequencies[:near], damping[:near], modes.shapes[:, :near])
+        self.full, self.damped, self.undamped = map(FrequencyResponse, (bare, damped, undamped))
 
     def __call__(self, points: Array) -> Array:
         """Return the gains with the further signals."""
@@ -321,19 +307,16 @@ def with_ports(mechanism: Mechanism, coordinates: Sequence[int]) -> Mechanism:
     """Add a force on each of the coordinates as an input, and its position as an output."""
     if not len(coordinates):
         return mechanism
-    own, count = mechanism.coefficients, len(coordinates)
     positions = identity(mechanism.shape[1], True)[list(coordinates)]
-    B = sparse.hstack([sparse.csr_array(own.B.value), positions[:, : mechanism.coordinates].T])
-    Cp, Cv, Ca, Du = mechanism.readings()
-    rows = ((Cp, positions), (Cv, 0 * positions), (Ca, 0 * positions))
-    Cp, Cv, Ca = (sparse.vstack([sparse.csr_array(X), more], "csr") for X, more in rows)
-    mechanism = replace(mechanism, sensors=Sensors(Cp, Cv, Ca, np.pad(dense(Du), (0, count))))
-    return mechanism.with_matrices(B=B, Bh=np.pad(dense(own.Bh.value), ((0, 0), (0, count))))
+    mechanism = mechanism.with_loads(positions[:, : mechanism.coordinates].T)
+    direct = zeros(len(coordinates), mechanism.shape[2], True)
+    rows = zip(mechanism.readings(), (positions, 0 * positions, 0 * positions, direct), strict=True)
+    return replace(mechanism, sensors=Sensors(*(assemble([[X], [Y]], True) for X, Y in rows)))
 
 
 def require_inputs(mechanism: Mechanism) -> None:
     """Refuse a model that has no response to compare."""
-    if not mechanism.shape[2] or not mechanism.readings().Cp.shape[0]:
+    if not mechanism.shape[2] or not mechanism.outputs:
         raise DescriptorError(
             "The error is that of the response from the inputs to the outputs, and this model "
             "lacks one of the two. Give it B or Bh, and a sensor."
@@ -344,7 +327,7 @@ def modes_up_to(mechanism: Mechanism, frequency: float, wish: float = 1.0) -> Mo
     """Return the lowest modes, to beyond a frequency, and if possible `wish` times as far."""
     count = _FIRST_MODES
     while True:
-        modes = on_lowest_modes(lambda k: lowest_modes(mechanism, k), count)
+        modes = lowest_modes(mechanism, count)
         reached = modes.frequencies[-1]
         if len(modes) < count or reached > wish * frequency:
             return modes
@@ -390,7 +373,7 @@ class Origin:
         """Return the band that was given, or else the frequency of the highest mode kept."""
         if self.band is None:
             with collected_warnings():
-                own = on_lowest_modes(lambda k: lowest_modes(small, k), max(self.count, 1))
+                own = lowest_modes(small, max(self.count, 1))
             if not own.frequencies[-1]:
                 raise DescriptorError(
                     "The lowest k modes are rigid, and give no band to measure the error "
@@ -403,7 +386,7 @@ class Origin:
         """Compare the small model with the full one, unless that has been done."""
         if self.measured is None:
             small = with_ports(small, range(self.kept))
-            sizes = [X.readings().Cp.shape[0] - self.kept for X in (small, self.mechanism)]
+            sizes = [X.outputs - self.kept for X in (small, self.mechanism)]
             if sizes[0] != sizes[1]:
                 raise DescriptorError(
                     f"This model has {sizes[0]} outputs and the full one has {sizes[1]}, so they "

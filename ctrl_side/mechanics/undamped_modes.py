@@ -5,8 +5,10 @@ takes Arnoldi's method on the flexibility, from the right and from the left. Bot
 that they have found, in the loop of `linalg.eigenpairs`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,13 +21,15 @@ from ..linalg.graphs import connected_parts
 from ..linalg.matrices import Array, Matrix, max_abs, probe
 from ..linalg.rank import cancelled
 from ..structure.analysis import DENSE_WORK
-from .scaled import ScaledLU, ScaledMechanism, grounded, rigid_shapes, without_rounding
+from .scaled import ScaledLU, ScaledMechanism, clean_columns, grounded, rigid_shapes
 
 _SHIFTS = (1e-11, 1e-7, 1e-3)  # of a typical K/M: the first above the rounding of rigid-body modes
 _RESTARTS = 20  # of Lanczos's method, before the shift moves nearer
 _MOST_MOVES = 8  # each brings the shift a hundred times nearer to a cluster
 _FAR_ABOVE = 100  # times a frequency: a search from there loses four digits of its shape
 _MOST_SWEEPS = 200  # of the iteration that takes the shift out of a static deflection
+
+_Result = TypeVar("_Result")
 
 
 class TooFewModesError(DescriptorError):
@@ -40,6 +44,16 @@ def too_many(count: int, available: int, bound: str = "") -> TooFewModesError:
     error = TooFewModesError(message)
     error.available = available
     return error
+
+
+def on_lowest_modes(compute: Callable[[int], _Result], most: int) -> _Result:
+    """Call `compute` for `most` modes, or for all that the model has if those are fewer."""
+    try:
+        return compute(most)
+    except TooFewModesError as error:
+        if not error.available:
+            raise
+        return on_lowest_modes(compute, error.available)
 
 
 @dataclass(frozen=True)
@@ -67,10 +81,11 @@ class Undamped:
                 return x
         raise _leaves_out_rigid_mode(right.shape[1])
 
+    @cached_property
     def unstable_left_out(self) -> int:
-        """Count the modes left out that have negative stiffness, by Sylvester's law of inertia.
+        """The number of modes left out that have negative stiffness, by Sylvester's law of inertia.
 
-        Return 0 if the model is unsymmetric, or if its sparse factors do not tell.
+        It is 0 if the model is unsymmetric, or if its sparse factors do not tell.
         """
         scaled = self.scaled
         matrix, size = scaled.K - self.shift * scaled.M, scaled.size
@@ -88,63 +103,31 @@ class Undamped:
         return max(count - int((np.diag(self.squares) < 0).sum()), 0)
 
 
-def undamped_modes(scaled: ScaledMechanism, count: int) -> Undamped:
-    """Return the `count` modes whose ω² is least in modulus."""
-    massive = np.count_nonzero(max_abs(scaled.M, 1))
+def undamped_modes(scaled: ScaledMechanism, count: int, near: float = 0.0) -> Undamped:
+    """Return the `count` modes whose ω² is least in modulus, or whose ω is nearest to `near`.
+
+    The latter needs a symmetric model. A mode that buckles then has the frequency -√|ω²|.
+    """
+    massive = int(scaled.has_mass.sum())
     if count > massive:
-        raise too_many(count, int(massive), "at most ")
+        raise too_many(count, massive, "at most ")
     eigenpairs.require_affordable(scaled.M.shape[0], count, f"Finding {count} modes")
     try:
-        method = _symmetric_modes if scaled.is_symmetric else _unsymmetric_modes
-        return method(scaled, count)
+        if not scaled.is_symmetric:
+            return _unsymmetric_modes(scaled, count)
+        return (
+            _symmetric_modes_near(scaled, count, near) if near else _symmetric_modes(scaled, count)
+        )
     except NotConverged as error:
-        raise DescriptorError(
-            f"The {count} lowest modes did not converge. Check that M is positive semidefinite, "
-            "or ask for fewer."
-        ) from error
-
-
-def undamped_modes_near(scaled: ScaledMechanism, count: int, near: float) -> Undamped:
-    """Return the `count` modes of a symmetric model whose ω is nearest to a frequency.
-
-    A mode that buckles counts as having the frequency -√|ω²|.
-    """
-    massive = np.count_nonzero(max_abs(scaled.M, 1))
-    if count > massive:
-        raise too_many(count, int(massive), "at most ")
-    try:
-        search = _InteriorSearch(scaled, *_shifted_below(scaled, near**2))
-    except NotUniqueError:
-        _shifted_below(scaled, 0.0)  # raises the same error if the model is at fault
-        raise DescriptorError(
-            f"near = {near:g} rad/s is so high that K is lost in the rounding of ω² M. Move it "
-            "closer to the modes that you want."
-        ) from None
-    wanted = count
-    while True:
-        eigenpairs.require_affordable(scaled.M.shape[0], wanted, f"Finding {wanted} modes")
-        try:
-            eigenpairs.deflate_nearest(search, wanted)
-        except NotConverged as error:
+        if near:
             raise DescriptorError(
                 f"The {count} modes nearest to {near:g} rad/s did not converge: too many others "
                 "are almost as near. Move `near` closer to the modes that you want."
             ) from error
-        if len(search.distances) < count:
-            raise too_many(count, len(search.distances))
-        squares = _squares(scaled, search.shapes)
-        gaps = np.abs(np.sign(squares) * np.sqrt(np.abs(squares)) - near)
-        chosen = np.argsort(gaps, kind="stable")[:count]
-        # The search measures in ω², and must reach the upper end of the band that is wanted in ω.
-        reach = (near + gaps[chosen[-1]]) ** 2 - search.shift
-        if len(search.distances) < wanted or np.sort(search.distances)[wanted - 1] >= reach:
-            break
-        wanted += wanted // 2 + 2
-    highest = float(np.sqrt(max_abs(squares[chosen])))
-    if 0 < _FAR_ABOVE * highest < near:
-        # From so far, the shapes blur together. No mode lies between, so look again from closer.
-        return undamped_modes_near(scaled, count, 2 * highest)
-    return _as_modes(search, chosen[np.argsort(np.abs(squares[chosen]))])
+        raise DescriptorError(
+            f"The {count} lowest modes did not converge. Check that M is positive semidefinite, "
+            "or ask for fewer."
+        ) from error
 
 
 def _leaves_out_rigid_mode(count: int) -> DescriptorError:
@@ -168,12 +151,42 @@ def without_mass_or_stiffness() -> NotUniqueError:
 
 def _symmetric_modes(scaled: ScaledMechanism, count: int) -> Undamped:
     """Return real modes that are orthonormal in M, with exact zeros for the rigid-body ones."""
-    shift, solver = _shifted_below(scaled, 0.0)
-    search = _LanczosSearch(scaled, shift, solver)
+    search = _LanczosSearch(scaled, 0.0)
     eigenpairs.deflate_nearest(search, count)
     if len(search.distances) < count:
         raise too_many(count, len(search.distances))
     return _as_modes(search, np.argsort(search.distances)[:count])
+
+
+def _symmetric_modes_near(scaled: ScaledMechanism, count: int, near: float) -> Undamped:
+    """Return the same for the modes whose ω is nearest to a frequency."""
+    try:
+        search = _LanczosSearch(scaled, near**2)
+    except NotUniqueError:
+        _shifted_below(scaled, 0.0)  # raises the same error if the model is at fault
+        raise DescriptorError(
+            f"near = {near:g} rad/s is so high that K is lost in the rounding of ω² M. Move it "
+            "closer to the modes that you want."
+        ) from None
+    wanted = count
+    while True:
+        eigenpairs.require_affordable(scaled.M.shape[0], wanted, f"Finding {wanted} modes")
+        eigenpairs.deflate_nearest(search, wanted)
+        if len(search.distances) < count:
+            raise too_many(count, len(search.distances))
+        squares = _squares(scaled, search.shapes)
+        gaps = np.abs(np.sign(squares) * np.sqrt(np.abs(squares)) - near)
+        chosen = np.argsort(gaps, kind="stable")[:count]
+        # The search measures in ω², and must reach the upper end of the band that is wanted in ω.
+        reach = (near + gaps[chosen[-1]]) ** 2 - search.shift
+        if len(search.distances) < wanted or np.sort(search.distances)[wanted - 1] >= reach:
+            break
+        wanted += wanted // 2 + 2
+    highest = float(np.sqrt(max_abs(squares[chosen])))
+    if 0 < _FAR_ABOVE * highest < near:
+        # From so far, the shapes blur together. No mode lies between, so look again from closer.
+        return _symmetric_modes_near(scaled, count, 2 * highest)
+    return _as_modes(search, chosen[np.argsort(np.abs(squares[chosen]))])
 
 
 def _as_modes(search: "_LanczosSearch", chosen: Array) -> Undamped:
@@ -209,13 +222,14 @@ def _squares(scaled: ScaledMechanism, shapes: Array) -> Array:
 class _LanczosSearch:
     """Shift and invert for a symmetric model, with shapes that are orthonormal in M.
 
-    Clustered frequencies look alike from afar, so the shift moves up to them if need be.
+    It searches round ω² = `square`. Clustered frequencies look alike from afar, so a search round
+    zero moves its shift up to them if need be.
     """
 
-    def __init__(self, scaled: ScaledMechanism, shift: float, solver: ScaledLU) -> None:
-        self.scaled, self.shift, self.solver = scaled, shift, solver
-        self.start = shift, solver
-        self.massive = np.flatnonzero(max_abs(scaled.M, 1))
+    def __init__(self, scaled: ScaledMechanism, square: float) -> None:
+        self.shift, self.solver = self.start = _shifted_below(scaled, square)
+        self.scaled, self.centre = scaled, self.shift if square else 0.0
+        self.massive = np.flatnonzero(scaled.has_mass)
         self.shapes = self.momenta = np.zeros((scaled.M.shape[0], 0))
         self.distances = np.zeros(0)
 
@@ -257,7 +271,7 @@ class _LanczosSearch:
 
     def _distance(self, squares: Array | float) -> Array:
         """Return how far values of ω² are from the point that is searched round."""
-        return np.abs(squares)
+        return np.abs(squares - self.centre)
 
     def _is_small(self, count: int) -> bool:
         """Tell whether so few modes remain that a dense eigenvalue routine is the better way."""
@@ -300,6 +314,8 @@ class _LanczosSearch:
             values, shapes = self._by_lanczos(count, seed, thresholds.CANCELLED)
             if len(values):
                 return values, shapes
+            if self.centre:  # a move toward the modes on one side would lose the others
+                break
             shift = self.shift + (1 - 10 * eigenpairs.ROUGH) / self._roughly_largest(seed)
             solver = ScaledLU.of(self.scaled.K - shift * self.scaled.M)
             if solver is None:
@@ -331,21 +347,6 @@ class _LanczosSearch:
         except ArpackError as error:
             raise NotConverged from error
         return 1 / (unit * gaps), self._response(M @ shapes)
-
-
-class _InteriorSearch(_LanczosSearch):
-    """The same search round a shift inside the spectrum, where it stays."""
-
-    def _distance(self, squares: Array | float) -> Array:
-        """Return how far values of ω² are from the shift."""
-        return np.abs(squares - self.shift)
-
-    def _with_moving_shift(self, count: int, seed: int) -> tuple[Array, Array]:
-        """Run Lanczos's method once: a move toward the modes on one side would lose the others."""
-        values, shapes = self._by_lanczos(count, seed, thresholds.CANCELLED)
-        if not len(values):
-            raise NotConverged
-        return values, shapes
 
 
 def _on_single_parts(scaled: ScaledMechanism, shapes: Array) -> Array:
@@ -392,7 +393,7 @@ def _unsymmetric_modes(scaled: ScaledMechanism, count: int) -> Undamped:
     if count > scaled.freedom:
         raise too_many(count, scaled.freedom, "at most ")
     solver, rigid, _, _ = grounded(scaled, rigid_shapes(scaled))
-    X, Y = map(without_rounding, rigid)
+    X, Y = map(clean_columns, rigid)
     at_zero, nilpotent = _zero_subspace(solver.solve, M, X, Y)
     left_at_zero = _zero_subspace(solver.solve_adjoint, M.T, Y, X)[0]
     if at_zero.shape != left_at_zero.shape:
@@ -452,19 +453,19 @@ def _zero_subspace(solve: Operator, M: Matrix, right: Array, left: Array) -> tup
         terms = np.abs(left).T @ (abs(M) @ np.abs(basis))
         scales = 1 / np.where(terms.any(axis=0), max_abs(terms, 0), 1.0)
         _, values, axes = np.linalg.svd(left.T @ (M @ basis) * scales)
-        balanced = without_rounding(axes[np.count_nonzero(values > thresholds.SAFELY_NONZERO) :].T)
+        balanced = clean_columns(axes[np.count_nonzero(values > thresholds.SAFELY_NONZERO) :].T)
         balanced = balanced * scales[:, None]
         if balanced.shape[1] == basis.shape[1] - right.shape[1]:
             links = balanced if not links.size else links
             break
         if right.shape[1] + balanced.shape[1] > len(basis):
             raise without_mass_or_stiffness()
-        longer = np.hstack([right, without_rounding(solve(M @ (basis @ balanced)))])
+        longer = np.hstack([right, clean_columns(solve(M @ (basis @ balanced)))])
         links = np.linalg.lstsq(longer, basis @ balanced)[0]
         basis = longer
     nilpotent = np.zeros((basis.shape[1],) * 2)
     if links.size:
-        nilpotent[:, right.shape[1] :] = without_rounding(links, thresholds.SAFELY_NONZERO)
+        nilpotent[:, right.shape[1] :] = clean_columns(links, thresholds.SAFELY_NONZERO)
     return basis, nilpotent
 
 
