@@ -1571,7 +1571,7 @@ class DescriptorSystem2(LinearModel):
         if asked.traces > 1:
             raise DescriptorError("initial_state() takes one start and one input record.")
         if form == "nlsys" and not self._is_plain():
-            return self._stepper().state_of(asked.start, asked.inputs, asked.endless)
+            return self._stepper().state_of(asked)
         return dispatch.state_of_start(self._problem, asked, form == "minimal")
 
     # Connection
@@ -1899,13 +1899,8 @@ class DescriptorSystem2(LinearModel):
         return self._model.f is None and not self.is_time_varying()
 
     def _stepper(self) -> OneStep:
-        """Return the update and output functions of `to_nlsys()`, which must be real."""
-        stepper = self._problem.cached("stepper", lambda: OneStep(self._problem))
-        time = self.n0 * self.dt
-        resting = (np.zeros(2 * stepper.size), np.zeros(self.ninputs))
-        at_rest = stepper.update(time, *resting), stepper.output(time, *resting)
-        values.require_real("to_nlsys()", *at_rest)
-        return stepper
+        """Return the update and output functions of `to_nlsys()`."""
+        return self._problem.cached("stepper", lambda: OneStep(self._problem))
 
 
 _SYSTEMS = (DescriptorSystem2, control.StateSpace, control.TransferFunction)

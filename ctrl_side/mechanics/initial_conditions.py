@@ -366,14 +366,9 @@ def _require_met(
     """Refuse a position or velocity if a condition has failed, and name values that would fit."""
     if not failed.any():
         return
-    problem, trace = instant.forcing.problem, int(failed.any(axis=0).argmax())
-    involved = max_abs(conditions.matrix[np.flatnonzero(failed[:, trace])], 0) > 0
-    names = problem.names(involved & ~np.isnan(given[:, trace]))
-    equations = _main_equations(instant, rows, failed[:, trace])
-    labels = list(problem.labels)
-    corrections = starts.suggested_corrections(conditions, given, failed, instant.mechanism.tol)
-    fixes = {labels[entry]: values for entry, values in corrections.items()}
-    raise starts.inconsistent_start_error(what, equations, names, fixes, failed)
+    equations = _main_equations(instant, rows, failed[:, failed.any(axis=0).argmax()])
+    labels, tol = list(instant.forcing.problem.labels), instant.mechanism.tol
+    raise starts.start_error(what, equations, labels, conditions, given, failed, tol)
 
 
 # The first two samples

@@ -64,10 +64,9 @@ def solve_known(problem: Problem, request: Request) -> Trajectory:
 def solve_periodic(problem: Problem, request: Request) -> Trajectory:
     """Return the one solution that has the length of the run as its period."""
     problem, known = problem.as_dense(), request.known
-    period, given = request.samples, request.inputs.shape[2]
+    period = request.samples
+    request.require_inputs(period)
     if not request.endless:
-        if given < period:
-            raise DescriptorError(f"inputs has {given} samples; expected {period}, one period.")
         beyond = 2 * problem.model.shape[1] + 8  # more than any lookahead
         request = replace(request, inputs=request.inputs[..., np.arange(period + beyond) % period])
     steps = range(request.first, request.first + period)
@@ -79,8 +78,7 @@ def solve_periodic(problem: Problem, request: Request) -> Trajectory:
     tol = max(model.tol, period * ROUNDING)  # each step adds its own
     y = None
     if forcing.recurrence.constant and not known:
-        with np.errstate(all="ignore"):
-            y = periodic_by_harmonics(forcing, period, tol)
+        y = periodic_by_harmonics(forcing, period, tol)
     if y is None:
         y = _periodic_by_march(forcing, period, tol, known)
     y = y.take(np.arange(period + 4) % period, axis=2)
@@ -225,8 +223,7 @@ def _free_values_and_poles(
 ) -> str:
     """Compare in words the values that a start leaves free with the poles that must use them."""
     first_steps = replace(boundary.steps, b=boundary.steps.b[..., : max(known, default=0) + 2])
-    with np.errstate(all="ignore"):
-        free = march(first_steps, start, boundary.conditions(known)).missing
+    free = march(first_steps, start, boundary.conditions(known)).missing
     poles = len(unstable)
     names = f" ({listing(unstable.names())})" if poles else ""
     text = (
@@ -268,7 +265,7 @@ def _warn_if_rounded(plant: Problem, units: Array, peaks: Array) -> None:
 
 
 class AffineSet(NamedTuple):
-    """The states point + basis @ c, for any c. The point has a column for each trace."""
+    """The vectors point + basis @ c, for any c. The point has a column for each trace."""
 
     point: Array
     basis: Array
@@ -382,8 +379,7 @@ class BoundaryProblem:
         A Contradiction in a condition without names is left for the caller to explain.
         """
         try:
-            with np.errstate(all="ignore"):
-                solution = march(self.steps, start, conditions)
+            solution = march(self.steps, start, conditions)
         except Contradiction as error:
             if not error.names:
                 raise
@@ -425,6 +421,7 @@ class BoundaryProblem:
         return np.ascontiguousarray(unstaggered(self.y(solution), self.delay, samples))
 
 
+@np.errstate(all="ignore")
 def march(steps: Steps, start: AffineSet | None, conditions: StepConditions) -> Solution:
     """Find the states that begin in `start` and meet the conditions, or raise Contradiction.
 
@@ -443,15 +440,11 @@ def march(steps: Steps, start: AffineSet | None, conditions: StepConditions) -> 
     return solution._replace(states=s + correction.states)
 
 
-class _Substitution(NamedTuple):
-    """The coordinates of an affine set in those of the next: c before = offset + gain @ c after."""
+_Node = tuple[AffineSet, list[AffineSet]]
+"""The states allowed at one step, and the substitutions that lead back to the node before.
 
-    offset: Array
-    gain: Array
-
-
-_Node = tuple[AffineSet, list[_Substitution]]
-"""The states allowed at one step, and the substitutions that lead back to the node before."""
+A substitution is c before = point + basis @ c after, for the coordinates c of two sets of states.
+"""
 
 
 def _march_once(
@@ -517,7 +510,7 @@ def _march_once(
 
 def _restrict(
     states: AffineSet, condition: Condition, tester: RankTester, step: int, scale: Array | float
-) -> tuple[AffineSet, _Substitution]:
+) -> tuple[AffineSet, AffineSet]:
     """Return those of the states that meet a condition, or raise Contradiction if none does.
 
     `scale` is the size of the forcing, beside which rounding is no contradiction.
@@ -532,12 +525,12 @@ def _restrict(
     if (np.abs(gaps[rank:]) > allowed).any():
         failing = main_entries(max_abs(U[:, rank:] @ gaps[rank:], 1))
         raise Contradiction(step, [condition.names[row] for row in failing if condition.names])
-    return AffineSet(point, states.basis @ null_space), _Substitution(offset, null_space)
+    return AffineSet(point, states.basis @ null_space), AffineSet(offset, null_space)
 
 
 def _propagate(
     states: AffineSet, T: Array, forced: Array, tester: RankTester
-) -> tuple[AffineSet, _Substitution, Array]:
+) -> tuple[AffineSet, AffineSet, Array]:
     """Return the states T s + forced, with an orthonormal basis and a point orthogonal to it.
 
     Also returns the directions that T maps to zero, which no later condition can fix.
@@ -546,7 +539,7 @@ def _propagate(
     point = point.astype(np.result_type(point, forced))
     point[: len(forced)] += forced
     if not states.basis.size:
-        nothing = _Substitution(point[:0], states.basis[:0])
+        nothing = AffineSet(point[:0], states.basis[:0])
         return AffineSet(point, states.basis), nothing, states.basis
     U, sigma, Vh = np.linalg.svd(T @ states.basis, full_matrices=False)
     rank = int((sigma > tester.tol * np.abs(T).max()).sum())
@@ -554,7 +547,7 @@ def _propagate(
     along_basis = adjoint(basis) @ point
     lost = states.basis @ adjoint(Vh[rank:])
     moved = AffineSet(point - basis @ along_basis, basis)
-    return moved, _Substitution(-gain @ along_basis, gain), lost
+    return moved, AffineSet(-gain @ along_basis, gain), lost
 
 
 def _open_at_first_node(nodes: list[_Node], count: int) -> Array:
@@ -562,7 +555,7 @@ def _open_at_first_node(nodes: list[_Node], count: int) -> Array:
     c = np.eye(count)
     for _, substitutions in reversed(nodes[1:]):
         for substitution in reversed(substitutions):
-            c = substitution.gain @ c
+            c = substitution.basis @ c
             c = c / max_abs(c)
     first_states, _ = nodes[0]
     return max_abs(first_states.basis @ c, 1)

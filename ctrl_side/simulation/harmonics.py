@@ -20,6 +20,7 @@ _VALUES_PER_BLOCK = 2**13  # harmonics are solved in blocks, to bound the memory
 _FEWEST_PER_BLOCK = 16
 
 
+@np.errstate(all="ignore")  # a resonance divides by zero
 def periodic_by_harmonics(forcing: Forcing, period: int, tol: float) -> Array | None:
     """Return one period of the recurrence's y, as (entry, trace, sample).
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arguments.values import require_real
 from ..equations.sources import SparseEquations, at_step
 from ..errors import DescriptorError, MissingStepsError, NoSolutionError, NotCausalError, counted
 from ..linalg.matrices import Array, cut_or_hold
@@ -45,6 +46,8 @@ class OneStep:
         self._without_readout = Problem(model.without_readout(), problem.labels)
         self._default_pair = self._first_pair(self._request(2))
         self._start_gains = [self._start_gain(sample) for sample in (0, 1)]
+        at_rest = model.n0 * model.dt, np.zeros(2 * self.size), np.zeros(model.shape[2])
+        require_real("to_nlsys()", self.update(*at_rest), self.output(*at_rest))
 
     def __reduce__(self) -> tuple[type["OneStep"], tuple[Problem]]:
         """Pickle the problem alone, since the plan may hold factorizations."""
@@ -67,11 +70,10 @@ class OneStep:
                 total = total + matrix.window(self.model.n0 + offset, 1)[0] @ vector
         return np.asarray(total)
 
-    def state_of(self, start: Start, inputs: Array, endless: bool) -> Array:
-        """Return the state at n0 for a start, given the first inputs as (input, 1, sample)."""
-        request = replace(self._request(2), inputs=inputs, endless=endless, start=start)
+    def state_of(self, request: Request) -> Array:
+        """Return the state at n0 for the start and the first inputs of a run with one trace."""
         state = self._first_pair(request) - self._default_pair
-        first_inputs = cut_or_hold(inputs[:, 0], 2, 1)
+        first_inputs = cut_or_hold(request.inputs[:, 0], 2, 1)
         for gain, u in zip(self._start_gains, first_inputs.T, strict=True):
             state = state - gain @ u
         return state.ravel()

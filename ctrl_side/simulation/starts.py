@@ -217,26 +217,14 @@ class StartSolver:
         """Raise InconsistentStartError if `failed`, a mask (condition, trace), has any entry."""
         if not failed.any():
             return
-        problem = self.forcing.problem
-        trace = int(failed.any(axis=0).argmax())
-        rows = np.flatnonzero(failed[:, trace])
+        rows = np.flatnonzero(failed[:, failed.any(axis=0).argmax()])
         # How strongly the failed conditions draw on each of the user's equations.
         weights = np.max([max_abs(P[rows], 0) for P in self._operators], axis=0)
-        weights = weights / self.forcing.plan.row_factors[0]
-        involved = max_abs(self.conditions.matrix[rows], 0) > thresholds.NAMED_SHARE
-        involved &= ~np.isnan(self.given[:, trace])
-        names = [
-            f"{name} in x{sample}"
-            for sample in (0, 1)
-            for name in problem.names(involved[sample * self.size : (sample + 1) * self.size])
-        ]
-        labels = list(problem.labels)
-        corrections = suggested_corrections(self.conditions, self.given, failed, problem.model.tol)
-        fixes = {
-            f"{labels[entry % self.size]} in x{entry // self.size}": values
-            for entry, values in corrections.items()
-        }
-        raise inconsistent_start_error("The start", main_entries(weights), names, fixes, failed)
+        equations = main_entries(weights / self.forcing.plan.row_factors[0])
+        labels, tol = list(self.forcing.problem.labels), self.forcing.model.tol
+        labels += [""] * (self.size - len(labels))  # auxiliary entries, which are never given
+        labels = [f"{label} in x{sample}" for sample in (0, 1) for label in labels]
+        raise start_error("The start", equations, labels, self.conditions, self.given, failed, tol)
 
 
 @dataclass(frozen=True)
@@ -344,61 +332,61 @@ def refined_to_rounding(conditions: Conditions, values: Array, tol: float) -> Ar
     return cancelled(values + move, np.abs(values))
 
 
-def suggested_corrections(
-    conditions: Conditions, given: Array, failed: Array, tol: float
-) -> dict[int, tuple[complex, complex]]:
-    """Return {entry: (given value, value that would do)} for the first trace that fails.
-
-    It is one entry if that is enough, and else those that a projection moves. It may be empty.
-    """
-    trace = [failed.any(axis=0).argmax()]
-    right, terms = conditions.right[:, trace], conditions.terms[:, trace]
-    conditions = Conditions(conditions.matrix, right, terms, conditions.units)
-    given = given[:, trace]
-    is_given = ~np.isnan(given[:, 0])
-    failed_rows = conditions.matrix[np.flatnonzero(failed[:, trace])]
-    involved = max_abs(failed_rows, 0) > thresholds.NAMED_SHARE
-    for entry in np.flatnonzero(involved & is_given)[::-1][:_TRIED_ALONE]:
-        one_open = given.copy()
-        one_open[entry] = np.nan
-        values, still_failed = fill_in_order(conditions, one_open, [], tol)
-        if not still_failed.any():
-            return {int(entry): (given[entry, 0], values[entry, 0])}
-
-    if sparse.issparse(conditions.matrix):  # a projection can take far longer than the run
-        return {}
-    values, still_failed = fill_in_order(conditions, given, [], tol, project=True)
-    if still_failed.any():
-        return {}
-    changes = np.abs(values - given)[:, 0] / conditions.units
-    rounding = thresholds.CANCELLED * np.abs(given[:, 0]) / conditions.units
-    moved = is_given & (changes > rounding + thresholds.LEAKAGE * max_abs(changes[is_given]))
-    return {int(entry): (given[entry, 0], values[entry, 0]) for entry in np.flatnonzero(moved)}
-
-
-def inconsistent_start_error(
+def start_error(
     what: str,
     equations: Array,
-    names: list[str],
-    fixes: dict[str, tuple[complex, complex]],
+    labels: list[str],
+    conditions: Conditions,
+    given: Array,
     failed: Array,
+    tol: float,
 ) -> InconsistentStartError:
-    """Word the error for `what`, whose entries `names` break a constraint from `equations`.
+    """Word the error for `what`, whose `given` entries break a constraint from `equations`.
 
-    `fixes` maps names to (given value, value that would do). `failed` is (condition, trace).
+    `labels` name the entries. `failed` is a mask (condition, trace), and its first trace is shown.
     """
-    which = f" of trace {failed.any(axis=0).argmax()}" if failed.shape[1] > 1 else ""
+    trace = int(failed.any(axis=0).argmax())
+    which = f" of trace {trace}" if failed.shape[1] > 1 else ""
+    right, terms, given = (X[:, [trace]] for X in (conditions.right, conditions.terms, given))
+    conditions = Conditions(conditions.matrix, right, terms, conditions.units)
+    shares = max_abs(conditions.matrix[np.flatnonzero(failed[:, trace])], 0)
+    involved = np.flatnonzero((shares > thresholds.NAMED_SHARE) & ~np.isnan(given[:, 0]))
     message = (
         f"{what}{which} breaks a constraint that follows from {equations_named(equations)}. It "
-        f"involves {listing(names) or 'the forcing'}. "
+        f"involves {listing(labels[entry] for entry in involved) or 'the forcing'}. "
     )
-    if fixes:
+    if fixes := _corrections(conditions, given, involved, tol):
         values = listing(
-            f"{name} = {new:.10g} (it is off by {abs(new - old):.3g})"
-            for name, (old, new) in fixes.items()
+            f"{labels[entry]} = {value:.10g} (it is off by {abs(value - given[entry, 0]):.3g})"
+            for entry, value in fixes.items()
         )
         message += f"It would hold with {values}. "
     return InconsistentStartError(
         f"{message}Put NaN in the entries to be solved for, "
         "or pass project=True to move to the nearest consistent start."
     )
+
+
+def _corrections(
+    conditions: Conditions, given: Array, involved: Array, tol: float
+) -> dict[int, complex]:
+    """Return values that would meet the conditions of one trace, by entry. There may be none.
+
+    It is one of the `involved` entries if that is enough, and else those that a projection moves.
+    """
+    for entry in involved[::-1][:_TRIED_ALONE]:
+        one_open = given.copy()
+        one_open[entry] = np.nan
+        values, failed = fill_in_order(conditions, one_open, [], tol)
+        if not failed.any():
+            return {entry: values[entry, 0]}
+
+    if sparse.issparse(conditions.matrix):  # a projection can take far longer than the run
+        return {}
+    values, failed = fill_in_order(conditions, given, [], tol, project=True)
+    if failed.any():
+        return {}
+    changes = np.nan_to_num(np.abs(values - given)[:, 0]) / conditions.units
+    rounding = thresholds.CANCELLED * np.abs(given[:, 0]) / conditions.units
+    moved = changes > rounding + thresholds.LEAKAGE * max_abs(changes)
+    return {entry: values[entry, 0] for entry in np.flatnonzero(moved).tolist()}

@@ -229,3 +229,20 @@ def test_bounded_run_finds_the_velocity(method):
         50, position=1, velocity=NAN, bounded=True
     )
     assert np.allclose(run.y[0], np.exp(-2 * run.time), rtol=1e-4)
+
+
+def test_errors_name_only_the_values_and_unknowns_at_fault():
+    unit = np.eye(2)
+    lines = cs.DescriptorSystem2(unit, -2 * unit, unit, states=["a", "b"])
+    with pytest.raises(cs.errors.NoSolutionError, match=r"a at sample 0 and a at sample 4\."):
+        lines.solve(9, known={0: [0, NAN], 2: [NAN, 1], 4: [1, NAN], 6: [5, NAN]})
+    with pytest.raises(cs.errors.NotUniqueError, match="Still open is b near sample 0"):
+        lines.solve(9, known={0: [0, 1], 8: [1, NAN]})
+
+
+def test_a_short_period_at_a_fine_step_keeps_its_digits_with_known_values():
+    spring = cs.from_dae(1, 0.2, 4, 1, dt=1e-5, method="zoh")
+    u = 1 + np.cos(2 * np.pi * np.arange(8) / 8)
+    by_harmonics = np.asarray(spring.solve(8, u, periodic=True).states)
+    by_march = np.asarray(spring.solve(8, u, known={0: [NAN, NAN]}, periodic=True).states)
+    assert (abs(by_march - by_harmonics).max(axis=1) < 1e-12 * abs(by_harmonics).max(axis=1)).all()

@@ -94,3 +94,15 @@ def test_sparse_system_and_system_without_inputs():
     for system in (pushed, free):
         own = system.simulate(6)
         assert ct.input_output_response(system.to_nlsys(), own.time).y == pytest.approx(own.y)
+
+
+def test_the_first_inputs_keep_a_varying_constraint_from_the_state_zero():
+    def C(n):
+        return np.array([[0.3, 1], [1 + 0.3 * n, 2 + np.sin(n)]])
+
+    B, D = np.diag([1, 0]), np.array([[1], [0]])
+    system = cs.DescriptorSystem2(0, B, C, D, input_shift=1, horizon=12)
+    u = np.cos(np.arange(7))
+    x = np.asarray(ct.input_output_response(system.to_nlsys(), np.arange(7), u).outputs)
+    for n in range(6):
+        assert B @ x[:, n + 1] + C(n) @ x[:, n] == pytest.approx(-D[:, 0] * u[n + 1], abs=1e-12)

@@ -211,3 +211,12 @@ def test_suffixes_of_names_are_not_drawn_as_mathematics():
         r"Response of first\$sampled\$closed, second_\$sampled\$closed"
     )
     assert plant.name == "second_$sampled"
+
+
+def test_a_force_need_not_reach_as_far_ahead_as_an_offset():
+    def run(force):
+        unit, offset = np.eye(2), lambda t: [t**2]
+        system = cs.from_mechanical(unit, 0, unit, H=[[1, -1]], force=force, offset=offset, dt=0.1)
+        return np.asarray(system.simulate(10).states)
+
+    assert run(np.ones((2, 10))) == pytest.approx(run([1, 1]), abs=1e-12)

@@ -150,3 +150,9 @@ def test_start_options_that_do_not_go_together():
         tied().simulate(5, position=0)
     with pytest.raises(cs.DescriptorError, match=r"x0 has shape \(3,\); expected 2"):
         tied().simulate(5, x0=[1, 2, 3])
+
+
+def test_the_error_corrects_several_entries_if_one_is_not_enough():
+    system = cs.DescriptorSystem2(0, 0, np.eye(2), f=[3, 5], states=["a", "b"])
+    with pytest.raises(cs.errors.InconsistentStartError, match=r"a in x0 = 3 .* b in x0 = 5 "):
+        system.simulate(3, x0=[1, 2])
