@@ -98,11 +98,11 @@ def test_sparse_system_and_system_without_inputs():
 
 def test_the_first_inputs_keep_a_varying_constraint_from_the_state_zero():
     def C(n):
-        return np.array([[0.3, 1], [1 + 0.3 * n, 2 + np.sin(n)]])
+        return [[1.1, 0, 0], [0, 1, 0], [1, 1 + 0.3 * n, 0]]
 
-    B, D = np.diag([1, 0]), np.array([[1], [0]])
-    system = cs.DescriptorSystem2(0, B, C, D, input_shift=1, horizon=12)
-    u = np.cos(np.arange(7))
-    x = np.asarray(ct.input_output_response(system.to_nlsys(), np.arange(7), u).outputs)
-    for n in range(6):
-        assert B @ x[:, n + 1] + C(n) @ x[:, n] == pytest.approx(-D[:, 0] * u[n + 1], abs=1e-12)
+    A, B = np.diag([1, 1, 0]), [[-2, 0, 1], [0, -2, 1], [0, 0, 0]]
+    system = cs.DescriptorSystem2(A, B, C, [[1], [0], [0]], input_shift=1, horizon=12)
+    n = np.arange(7)
+    x = np.asarray(ct.input_output_response(system.to_nlsys(), n, np.cos(n)).outputs)
+    assert abs(x[0]).max() > 0.1
+    assert x[0] == pytest.approx(-(1 + 0.3 * n) * x[1], abs=1e-12)
