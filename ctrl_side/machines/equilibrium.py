@@ -22,7 +22,7 @@ from ..linalg.matrices import Array, max_abs
 from ..linalg.thresholds import BALANCED, DEFAULT_TOL, EPSILON, LEAKAGE, RESOLVED, ROUNDING
 from .derivatives import OUTSIDE_DOMAIN, Derivative
 from .equations import MachineEquations, Point
-from .expansion import Expansion, Span, Variable, coordinate_weights
+from .expansion import Expansion, Span, coordinate_weights
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 30
@@ -143,7 +143,6 @@ class _Search:
         self.settles, self.runs_away = settles, False
         self.terms = self.start.terms  # of the weighted forces, where K was last taken
         self.rounding = EPSILON * self.terms
-        self.hidden_terms = np.zeros(equations.coordinates)
         self.reach = np.inf  # the longest weighted step of a settling machine
         self.input_terms = np.zeros(equations.coordinates)
         self.B: Array | None = None
@@ -263,12 +262,11 @@ class _Search:
             self.near = Expansion(self.equations, point.q)
             self.K = self.near.derivative("force", "q", point)
             # Terms that cancel inside the force, as in a spinning top, show in its derivatives.
-            given: dict[Variable, Array] = {"v": point.v, "u": point.u}
-            self.hidden_terms = sum(
-                np.abs(self.near.derivative("force", name, point).matrix.value) @ np.abs(values)
-                for name, values in given.items()
-                if values.any()
-            ) + np.zeros(len(self.weights))
+            self.hidden_terms = np.zeros(len(self.weights))
+            for name in ("v", "u"):
+                if (values := getattr(point, name)).any():
+                    slopes = self.near.derivative("force", name, point).matrix.value
+                    self.hidden_terms += np.abs(slopes) @ np.abs(values)
         value, error = self.K.matrix
         # The forces at the guess are no measure: a hardening spring makes them far too large.
         way = np.abs(self.equations.difference(point.q, self.guess))

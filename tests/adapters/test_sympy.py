@@ -234,3 +234,10 @@ def test_what_cannot_be_compiled_is_named():
         in_potential(sympy.Heaviside(x))
     with pytest.raises(cs.DescriptorError, match="other assumptions"):
         in_potential(g * x**2, parameters={sympy.Symbol("g", positive=True): 1})
+
+
+def test_a_stiffness_beside_a_huge_preload_is_exact():
+    """Differences would lose it in the rounding of the preload."""
+    L = x.diff() ** 2 / 2 + sympy.cos(x) + (push - 10**15) * x
+    machine = cs.from_sympy(me.LagrangesMethod(L, [x]), inputs=[push])
+    assert_allclose(machine.linearize([0.5], fixed=0).K, [[np.cos(0.5)]], rtol=1e-13)

@@ -1,5 +1,7 @@
 """Runs of nonlinear machines, against closed forms, energy and the linear runs."""
 
+import itertools
+
 import control
 import numpy as np
 import pytest
@@ -315,3 +317,19 @@ def test_a_small_vibration_beside_a_large_motion():
     machine = cs.NonlinearMechanism(np.eye(2), lambda q, v, u: -q * [1, 1e4], states=2, inputs=0)
     run = machine.simulate(time, position=[1, 1e-9])
     assert_allclose(run.outputs[1] / 1e-9, np.cos(100 * time), atol=1e-6)
+
+
+def test_a_pendulum_swings_alike_on_a_fast_cart():
+    """Far from the start, short differences of the constraint would be mostly rounding."""
+    calls = itertools.count()
+
+    def rod(q):
+        assert next(calls) < 100_000
+        return np.hypot(q[1] - q[0], q[2]) - 1
+
+    machine = cs.NonlinearMechanism(np.eye(3), lambda q, v, u: [0, 0, -G], rod, states=3, inputs=0)
+    still, fast = (
+        machine.simulate([0, 0.5, 1], position=[0, 0.6, -0.8], velocity=[speed, speed, 0])
+        for speed in (0, 100)
+    )
+    assert_allclose(fast.outputs[2], still.outputs[2], atol=1e-7)
