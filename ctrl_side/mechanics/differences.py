@@ -3,6 +3,10 @@
 Not every equation is of second order. Algebraic ones and the multipliers are never averaged. Under
 a held input, those with damping but no mass take the trapezoidal rule over one step, and so does
 Hv q' + Hq q = 0 under every scheme.
+
+A dead time and an actuator are sampled exactly. They give the force w just after each sample, and
+the excess e of its mean over the step. The mechanism moves as under that mean, but what follows the
+force at once follows w. A sensor is exact for an input that is linear over each step.
 """
 
 from dataclasses import dataclass
@@ -34,7 +38,7 @@ from .mechanism import Bordered, Mechanism, independent_offset, with_least_norm_
 from .orders import Orders
 from .rolling import require_agreeing_Hq
 from .schemes import Scheme
-from .series import Filter, Series
+from .series import Filter
 
 
 class UnitStep(NamedTuple):
@@ -50,7 +54,8 @@ class Differences:
     """A mechanism under a difference scheme. If it varies in time, this is the `Source` too.
 
     The unknowns are x = (q, λ, μ), then a copy w of u if it is held, then the `rate_outputs`.
-    Parts in series add theirs after these, and w is then the force that they apply.
+    Parts in series add a copy of u, the actuator's states, the past commands and the sensor's
+    states. w is then the force that they apply.
     """
 
     mechanism: Mechanism
@@ -155,13 +160,19 @@ class Differences:
 
     def _readout(self) -> Readout:
         """Return the outputs in terms of the unknowns."""
-        mechanism, sensors, size = self.mechanism, self.mechanism.sensors, self.mechanism.outputs
-        if mechanism.series is not None:
-            return _series_readout(self._held_reading(), mechanism.series)
-        if sensors is None and not self.held_inputs:
+        mechanism, size = self.mechanism, self.mechanism.outputs
+        if mechanism.sensors is None and mechanism.series is None and not self.held_inputs:
             return Readout(size)
-        if sensors is None or self.scheme.holds_input:
-            return Readout(size, Coefficient.of("Cp", self._held_reading()))
+        if self.scheme.holds_input:
+            Cp, series = self._held_reading(), mechanism.series
+            as_sparse = bool(sparse.issparse(Cp))
+            if series is not None:
+                unread = series.commands + series.order - series.sensor_order
+                Cp = assemble([[Cp, zeros(size, unread, as_sparse)]], as_sparse)
+                if series.sensor is not None:
+                    Cp = assemble([[series.sensor.D @ Cp, series.sensor.C]], as_sparse)
+            return Readout(Cp.shape[0], Coefficient.of("Cp", Cp))
+        sensors = mechanism.readings()
         as_sparse = bool(sparse.issparse(sensors.Cp))
         rates = identity(size, as_sparse)[:, self.rate_outputs]
         Du = Coefficient.of("Du", sensors.Du) if max_abs(sensors.Du) else None
@@ -255,12 +266,27 @@ class Differences:
         change = kink + clean_product(dense(self.rate_sensors()[0]), step.position) / h
         of_rates = Pencil.first_order(jump - change, change, jump)
         rows = [[on_excess], [Pencil.power(np.zeros((p, p)), 0)], [of_rates]]
-        pencil, D = _driven(pencil, D, Pencil.block(rows, as_sparse), series, h)
-        if not series.sensor_order:
-            return pencil, D
-        reading = dense(self._held_reading())
-        feedthrough = reading @ assemble([[step.position], [np.eye(p)], [jump]], False)
-        return _sensed(pencil, D, reading, feedthrough, series, h)
+        on_excess = Pencil.block(rows, as_sparse)
+
+        # The dead time and the actuator come before the equations, in which D multiplies w(n+1).
+        kind = sparse.csr_array if as_sparse else dense
+        delta, B, C, direct = sampled_drive(series, h)
+        force, excess = np.vsplit(np.hstack([direct, C]), 2)
+        terms = zip(Pencil.power(D @ kind(force), 1), on_excess, strict=True)
+        coupling = Pencil(*(of_force + of_excess @ kind(excess) for of_force, of_excess in terms))
+        order, commands = B.shape
+        unit = np.eye(commands + order)
+        steady = np.vstack([unit[:commands], np.hstack([-B, -delta])])
+        own = Pencil.first_order(unit, steady - unit, steady).map(kind)
+        pencil = Pencil.block([[pencil, coupling], [None, own]], as_sparse)
+        if series.sensor is not None and series.sensor_order:
+            reading = dense(self._held_reading())
+            feedthrough = reading @ assemble([[step.position], [np.eye(p)], [jump]], False)
+            at_once = feedthrough @ force, feedthrough @ excess
+            sensor = _sensor_rows(series.sensor, h, reading, *at_once)
+            pencil = Pencil.block([[pencil, None], sensor], as_sparse)
+        on_u = kind(-np.eye(pencil.C.shape[-2], commands, -D.shape[-2]))
+        return pencil, on_u if as_sparse else np.tile(on_u, (*D.shape[:-2], 1, 1))
 
     def rate_feedthrough(self, matrices: Bordered, step: int) -> Array:
         """Return by how much the rate outputs jump under a unit step of each input."""
@@ -393,6 +419,25 @@ class Differences:
         return acceleration + Cv @ step.velocity, kink
 
 
+def _sensor_rows(
+    sensor: Filter, dt: float, reading: Array, of_force: Array, of_excess: Array
+) -> list[Pencil]:
+    """Return the sensor's equations, on the unknowns before its states and on those.
+
+    The mechanism's outputs are `reading` times its own unknowns. They are continuous, but for what
+    follows w and e at once: `of_force` and `of_excess` times the unknowns of the actuator's side.
+    """
+    # The exponential gives the states that a unit step and a unit ramp leave after dt.
+    order, count = sensor.B.shape
+    F = np.pad(np.hstack([sensor.A, sensor.B]) * dt, ((0, count), (0, 0)))
+    whole, ramp = exponential(F, np.eye(order + count, count, -order))
+    delta, step, ramp = whole[:order, :order], whole[:order, order:], ramp[:order]
+    late = assemble([[-ramp @ reading, ramp @ of_force]], False)
+    total = -assemble([[step @ reading, step @ of_excess]], False)
+    on_states = Pencil.first_order(np.eye(order), -np.eye(order) - delta, -delta)
+    return [Pencil.first_order(late, total - late, total), on_states]
+
+
 def _steps(stacks: Bordered) -> list[Bordered]:
     """Split stacks into the matrices of each step."""
     count = max(map(len, stacks))
@@ -420,78 +465,3 @@ class _AveragedForce:
         values = cut_or_hold(self.force.window(first - 1, known), count + 2, 1)
         before, now, after = (values[..., shift : shift + count] for shift in range(3))
         return now + self.early[:, None] * (before - now) + self.late[:, None] * (after - now)
-
-
-# The equations that a dead time, an actuator and a sensor add to the trapezoidal rule.
-#
-# The dead time and the actuator are sampled exactly. They give the force w just after each sample,
-# and the excess e of its mean over the step. The mechanism moves as under that mean, but what
-# follows the force at once follows w. The sensor is exact for an input that is linear over each
-# step. The unknowns that are added are a copy of u, the actuator's states, the past commands, and
-# the sensor's states.
-
-
-def _driven(
-    pencil: Pencil, D: Matrix, on_excess: Pencil, series: Series, dt: float
-) -> tuple[Pencil, Matrix]:
-    """Put the dead time and the actuator before equations in which D multiplies w(n+1).
-
-    `on_excess` has their terms in e.
-    """
-    as_sparse = bool(sparse.issparse(D))
-    kind = sparse.csr_array if as_sparse else dense
-    delta, B, C, direct = sampled_drive(series, dt)
-    force, excess = map(kind, np.vsplit(np.hstack([direct, C]), 2))
-    terms = zip(Pencil.power(D @ force, 1), on_excess, strict=True)
-    coupling = Pencil(*(of_force + of_excess @ excess for of_force, of_excess in terms))
-    order, p = B.shape
-    steady = np.block([[np.eye(p, p + order)], [-B, -delta]])
-    early = np.block([[np.zeros((p, p + order))], [-B, -delta - np.eye(order)]])
-    own = Pencil.first_order(np.eye(p + order), early, steady).map(kind)
-    undriven = zeros(D.shape[0], p, True) if as_sparse else np.zeros((*D.shape[:-1], p))
-    on_u = assemble([[undriven], [-np.eye(p + order, p)]], as_sparse)
-    return Pencil.block([[pencil, coupling], [None, own]], as_sparse), on_u
-
-
-def _sensed(
-    pencil: Pencil, D: Matrix, reading: Matrix, feedthrough: Array, series: Series, dt: float
-) -> tuple[Pencil, Matrix]:
-    """Append the sensor's equations to those from `_driven`.
-
-    The mechanism's outputs are `reading` times its own unknowns, and jump by `feedthrough` times a
-    step of the force. Without that part they are continuous.
-    """
-    assert series.sensor is not None
-    as_sparse = bool(sparse.issparse(D))
-    delta, step, ramp = _first_order_hold(series.sensor, dt)
-    drive = sampled_drive(series, dt)
-    force, excess = np.vsplit(np.hstack([drive.D, drive.C]), 2)
-    on_own, on_drive = ramp @ reading, ramp @ feedthrough @ force
-    late = assemble([[-on_own, on_drive]], False)
-    total = -assemble([[step @ reading, step @ feedthrough @ excess]], False)
-    unit = np.eye(len(delta))
-    own = [
-        Pencil.first_order(late, total - late, total),
-        Pencil.first_order(unit, -unit - delta, -delta),
-    ]
-    on_u = assemble([[D], [zeros(len(delta), series.commands, as_sparse)]], as_sparse)
-    return Pencil.block([[pencil, None], own], as_sparse), on_u
-
-
-def _first_order_hold(sensor: Filter, dt: float) -> tuple[Array, Array, Array]:
-    """Return exp(A dt) - I, and the states that a unit step and a unit ramp leave after dt."""
-    order, count = sensor.B.shape
-    F = np.pad(np.hstack([sensor.A, sensor.B]) * dt, ((0, count), (0, 0)))
-    delta, ramp = exponential(F, np.eye(order + count, count, -order))
-    return delta[:order, :order], delta[:order, order:], ramp[:order]
-
-
-def _series_readout(reading: Matrix, series: Series) -> Readout:
-    """Return the outputs, where `reading` gives the mechanism's from its own unknowns."""
-    as_sparse, sensor = bool(sparse.issparse(reading)), series.sensor
-    on_sensor = np.zeros((reading.shape[0], 0))
-    if sensor is not None:
-        reading, on_sensor = sensor.D @ reading, sensor.C
-    unread = zeros(len(on_sensor), series.commands + series.order - series.sensor_order, as_sparse)
-    Cp = assemble([[reading, unread, on_sensor]], as_sparse)
-    return Readout(len(on_sensor), Coefficient.of("Cp", Cp))

@@ -14,7 +14,7 @@ from scipy import sparse
 from ..errors import RankWarning, warn
 from ..linalg import thresholds
 from ..linalg.limits import SMALL
-from ..linalg.matrices import Matrix, dense, is_exactly_symmetric, max_abs, rescaled
+from ..linalg.matrices import Matrix, assemble, dense, is_exactly_symmetric, max_abs, rescaled
 from ..linalg.null_space import Combinations, GapRank
 from ..linalg.precision import EntryErrors, repeated_rounding
 from .mechanism import Mechanism
@@ -195,6 +195,5 @@ def _with_clean_sensors(mechanism: Mechanism, *directions: Combinations) -> Mech
         given = getattr(mechanism.sensors, name)
         if max_abs(given):
             on_q = _without_noise_on(given[:, :size].T, mechanism.stated_tol, *directions).T
-            whole = sparse.hstack([on_q, sparse.csr_array(given[:, size:])], "csr")
-            changed[name] = whole if sparse.issparse(given) else whole.toarray()
+            changed[name] = assemble([[on_q, given[:, size:]]], sparse.issparse(given))
     return replace(mechanism, sensors=mechanism.sensors._replace(**changed))

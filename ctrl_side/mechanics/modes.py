@@ -299,12 +299,12 @@ class _Rigid(NamedTuple):
 def _complex_modes(scaled: ScaledMechanism, count: int, near: float) -> Eigenpairs:
     """Return the poles that stand for the modes nearest to a frequency, and shapes on the scaled x.
 
-    Those far up in a large model take `_round_frequency`. The others are chosen from the lowest.
+    Those far up in a large model take `_around_frequency`. The others are chosen from the lowest.
     """
     wanted, unknowns = count, scaled.K.shape[0]
     if near and (scaled.is_rolling or unknowns <= _ALL_POLES_UP_TO):
         wanted = max(count, 2 * unknowns)
-    elif near and 6 * count <= unknowns and (found := _round_frequency(scaled, count, near)):
+    elif near and 6 * count <= unknowns and (found := _around_frequency(scaled, count, near)):
         return found
     while True:
         poles, shapes = _lowest_complex_modes(scaled, wanted)
@@ -329,7 +329,7 @@ def _lowest_complex_modes(scaled: ScaledMechanism, count: int) -> Eigenpairs:
     return _from_nearest_poles(scaled, rigid, count)
 
 
-def _round_frequency(scaled: ScaledMechanism, count: int, near: float) -> Eigenpairs | None:
+def _around_frequency(scaled: ScaledMechanism, count: int, near: float) -> Eigenpairs | None:
     """Find the modes by a sparse search round s = j near. Return None if it nears the real axis.
 
     Damping moves a pole away from that point. So the search widens until it holds every mode of

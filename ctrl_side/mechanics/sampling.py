@@ -276,7 +276,6 @@ def _surely_stable(origin: SampledMechanism) -> bool:
 
 def _instability(differences: Differences) -> str | None:
     """Return a message with the largest safe dt if only the scheme is unstable, and else None."""
-
     dt, name = differences.dt, differences.scheme.name
 
     def excess(dt: float, method: str = name) -> float:

@@ -86,29 +86,24 @@ class Substructure:
         self.loose = loose.right.shape[1]  # the rigid-body modes that the boundary does not hold
         self.rigid = rigid_shapes(whole)
 
-    def modes(self, count: int, find: ModeFinder) -> Undamped:
-        """Return `count` modes with the boundary held."""
+    def truncated(self, count: int, find: ModeFinder) -> Truncation:
+        """Return the small model on the boundary and on `count` modes."""
+        ratios = None
+        if self.damping is not None:
+            ratios = parse_ratios(self.damping, max(count, 1), self.whole)
         if count < self.loose:
             raise DescriptorError(
                 f"With the coordinates in keep held, the model still has "
                 f"{counted(self.loose, 'rigid-body mode')}, and k is {count}. Keep more modes, or "
                 "more coordinates."
             )
-        if not count:
-            none = np.zeros((self.held.K.shape[0], 0))
-            return Undamped(self.held, none[:0], none, none, np.zeros(0, bool), self.solver, 0.0)
+        none = np.zeros((self.held.K.shape[0], 0))
+        no_modes = Undamped(self.held, none[:0], none, none, np.zeros(0, bool), self.solver, 0.0)
         try:
-            return find(self.held, count)
+            modes = find(self.held, count) if count else no_modes
         except TooFewModesError as error:
             error.args = (f"With the coordinates in keep held: {error}",)
             raise
-
-    def truncated(self, count: int, find: ModeFinder) -> Truncation:
-        """Return the small model on the boundary and on `count` modes."""
-        ratios = None
-        if self.damping is not None:
-            ratios = parse_ratios(self.damping, max(count, 1), self.whole)
-        modes = self.modes(count, find)
         warn_of_omissions(modes, self.mechanism, self.omits_first_order and self.rayleigh is None)
         return _CraigBampton(self, modes).truncation(ratios)
 

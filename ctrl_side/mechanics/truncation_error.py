@@ -44,7 +44,7 @@ _DETOUR = 0.01  # the radius of the semicircle round an undamped pole, as a shar
 _BEYOND = 1.25  # times the band: resonances up to here shape the response at its edge
 _DAMPED_UP_TO = 4.0  # times the band: the full model's modes that get the ratio `damping`
 _ASIDE = 1e-3  # of s: keeps a difference of two undamped models clear of their common poles
-_ROUND_A_POLE = np.array([-9, -3, -1, -0.4, 0, 0.4, 1, 3, 9])  # in half-widths of the resonance
+_AROUND_A_POLE = np.array([-9, -3, -1, -0.4, 0, 0.4, 1, 3, 9])  # in half-widths of the resonance
 _EVEN, _SPREAD = 100, 20  # points of an even grid, and of a logarithmic one
 _ZOOMS, _RIVALS = 3, 0.8  # how often to refine, and the share of the highest maximum to refine too
 _MOST_RIVALS = 6
@@ -190,7 +190,7 @@ class Sweep:
         self.gains = self._gains(self.frequencies)
         even = np.linspace(self.start, band, _EVEN)
         spread = np.geomspace(self.start, band, _SPREAD)
-        self._add(np.concatenate([even, spread, [self.peaks_from], self._round(self.poles)]))
+        self._add(np.concatenate([even, spread, [self.peaks_from], self._around(self.poles)]))
 
     def points(self, frequencies: Array) -> Array:
         """Return s for each frequency: jω, or to the right of it near an undamped pole."""
@@ -215,7 +215,7 @@ class Sweep:
         """Compare a small model also at its own resonances, and close in on the largest errors."""
         poles = small.resonances(_BEYOND * self.band)
         shifts = np.abs(poles[:, None] - self.poles).min(axis=1, initial=np.inf)
-        self._add(self._round(poles[shifts > self._widths(poles) / 10]))
+        self._add(self._around(poles[shifts > self._widths(poles) / 10]))
         for _ in range(_ZOOMS):
             errors = self.compare(small).errors.max(axis=(1, 2))
             is_top = (errors >= np.append(errors[1:], 0)) & (errors >= np.append(0, errors[:-1]))
@@ -241,9 +241,9 @@ class Sweep:
         widths = np.abs(self.points(poles.imag).real - poles.real)
         return np.maximum(widths, ACCURATE * poles.imag)
 
-    def _round(self, poles: Array) -> Array:
+    def _around(self, poles: Array) -> Array:
         """Return frequencies on and beside each resonance."""
-        return (poles.imag[:, None] + self._widths(poles)[:, None] * _ROUND_A_POLE).ravel()
+        return (poles.imag[:, None] + self._widths(poles)[:, None] * _AROUND_A_POLE).ravel()
 
     def _add(self, frequencies: Array) -> None:
         """Solve the full model at those of the frequencies that are new and in the band."""

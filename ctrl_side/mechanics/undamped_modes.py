@@ -113,11 +113,9 @@ def undamped_modes(scaled: ScaledMechanism, count: int, near: float = 0.0) -> Un
         raise too_many(count, massive, "at most ")
     eigenpairs.require_affordable(scaled.M.shape[0], count, f"Finding {count} modes")
     try:
-        if not scaled.is_symmetric:
-            return _unsymmetric_modes(scaled, count)
-        return (
-            _symmetric_modes_near(scaled, count, near) if near else _symmetric_modes(scaled, count)
-        )
+        if scaled.is_symmetric:
+            return _symmetric_modes(scaled, count, near)
+        return _unsymmetric_modes(scaled, count)
     except NotConverged as error:
         if near:
             raise DescriptorError(
@@ -149,17 +147,8 @@ def without_mass_or_stiffness() -> NotUniqueError:
 # Symmetric models
 
 
-def _symmetric_modes(scaled: ScaledMechanism, count: int) -> Undamped:
+def _symmetric_modes(scaled: ScaledMechanism, count: int, near: float) -> Undamped:
     """Return real modes that are orthonormal in M, with exact zeros for the rigid-body ones."""
-    search = _LanczosSearch(scaled, 0.0)
-    eigenpairs.deflate_nearest(search, count)
-    if len(search.distances) < count:
-        raise too_many(count, len(search.distances))
-    return _as_modes(search, np.argsort(search.distances)[:count])
-
-
-def _symmetric_modes_near(scaled: ScaledMechanism, count: int, near: float) -> Undamped:
-    """Return the same for the modes whose ω is nearest to a frequency."""
     try:
         search = _LanczosSearch(scaled, near**2)
     except NotUniqueError:
@@ -170,7 +159,6 @@ def _symmetric_modes_near(scaled: ScaledMechanism, count: int, near: float) -> U
         ) from None
     wanted = count
     while True:
-        eigenpairs.require_affordable(scaled.M.shape[0], wanted, f"Finding {wanted} modes")
         eigenpairs.deflate_nearest(search, wanted)
         if len(search.distances) < count:
             raise too_many(count, len(search.distances))
@@ -179,13 +167,15 @@ def _symmetric_modes_near(scaled: ScaledMechanism, count: int, near: float) -> U
         chosen = np.argsort(gaps, kind="stable")[:count]
         # The search measures in ω², and must reach the upper end of the band that is wanted in ω.
         reach = (near + gaps[chosen[-1]]) ** 2 - search.shift
-        if len(search.distances) < wanted or np.sort(search.distances)[wanted - 1] >= reach:
+        distances = np.sort(search.distances)
+        if not near or len(distances) < wanted or distances[wanted - 1] >= reach:
             break
         wanted += wanted // 2 + 2
+        eigenpairs.require_affordable(scaled.M.shape[0], wanted, f"Finding {wanted} modes")
     highest = float(np.sqrt(max_abs(squares[chosen])))
     if 0 < _FAR_ABOVE * highest < near:
         # From so far, the shapes blur together. No mode lies between, so look again from closer.
-        return _symmetric_modes_near(scaled, count, 2 * highest)
+        return _symmetric_modes(scaled, count, 2 * highest)
     return _as_modes(search, chosen[np.argsort(np.abs(squares[chosen]))])
 
 

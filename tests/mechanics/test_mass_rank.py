@@ -112,3 +112,10 @@ def test_noise_puts_no_input_sensor_or_constraint_on_a_massless_direction(digits
         model = MechanicalModel(M, None, stiffness, B, H=H, Cv=B, tol=tol)
         found = model.sample(0.1).simulate(5, 1).outputs
         np.testing.assert_allclose(found, expected, atol=10.0 ** (2 - digits))
+
+
+def test_a_printed_velocity_sensor_on_a_mass_reads_nothing_of_what_has_none():
+    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4))).Q
+    M, K = np.diag([1, 2, 3, 0]), 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
+    M, K, B, Cv = (printed(X, 7) for X in (Q.T @ M @ Q, Q.T @ K @ Q, Q[3:].T, Q[:1]))
+    assert not MechanicalModel(M, None, K, B, Cv=Cv).to_ss().D.any()

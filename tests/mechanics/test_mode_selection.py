@@ -298,3 +298,10 @@ def test_keeping_the_coordinate_of_a_strong_damper_saves_modes():
     assert 2 * kept.shapes.shape[1] < plain.shapes.shape[1]
     with pytest.raises(cs.DescriptorError, match="put those in keep"):
         case.model().truncate(band=0.3, error=1e-17)
+
+
+def test_an_unsymmetric_model_keeps_only_the_mode_that_its_input_drives():
+    shapes = np.eye(8) + 0.3 * np.random.default_rng(1).normal(size=(8, 8))
+    K = shapes @ np.diag(np.arange(1.0, 9) ** 2) @ np.linalg.inv(shapes)
+    model = cs.MechanicalModel(np.eye(8), 0.1 * np.eye(8), K, shapes[:, 3], Cp=np.ones(8))
+    assert model.truncate(band=6, error=0.01).K.item() == pytest.approx(16)

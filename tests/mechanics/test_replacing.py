@@ -12,6 +12,8 @@ from scipy import sparse
 
 import ctrl_side as cs
 from ctrl_side.linalg.matrices import dense
+from tests.corpus.forms import printed
+from tests.support import structures
 
 SHAPES = {"M": (4, 4), "G": (4, 4), "K": (4, 4), "B": (4, 2), "H": (1, 4), "Hv": (1, 4)}
 SHAPES |= {"Hq": (1, 4), "Bh": (1, 2), "Cp": (3, 4), "Cv": (3, 4), "Ca": (3, 4), "Cl": (3, 2)}
@@ -144,3 +146,11 @@ def test_bad_changes_are_named(pair):
 
 def test_python_control_does_not_take_B_for_its_own(pair):
     assert_allclose(control.dcgain(control.series(pair, control.tf(1, [1, 1]))), -1)
+
+
+def test_damping_in_proportion_to_the_printed_stiffness_is_corrected_with_it():
+    M, K = map(dense, structures.beam(10, ("free", "free"), 175.3, 0.81, 2.07))
+    K = printed(K, 8)
+    model = cs.MechanicalModel(M, None, K).replace(G=1e-4 * np.pi * K)
+    assert np.count_nonzero(model.poles() == 0) == 4
+    assert np.isrealobj(model.modes(4).shapes)

@@ -357,3 +357,18 @@ def test_a_loop_starts_as_an_open_run_does_where_outputs_jump(case, method):
     start = {"position": POSITION, "velocity": VELOCITY}
     run = plant.simulate(20, inputs=1, feedback=plant.lqr(0, 1, Qp=100, Qv=1), **start)
     assert_allclose(run.outputs, plant.simulate(20, run.inputs, **start).outputs, atol=1e-9)
+
+
+def test_the_slope_of_an_actuator_that_moves_a_support_kicks_a_coupled_mass():
+    model = cs.MechanicalModel([[2, 1], [1, 2]], None, np.diag([0, 8]), H=[1, 0], Bh=1, Cp=[0, 1])
+    lag = control.tf(1, [1, 1])
+    run = model.sample(0.1, actuator=lag).simulate(10, inputs=1)
+    expected = control.step_response(control.tf([-1, 0, 0], [2, 0, 8]) * lag, run.time)
+    assert_allclose(run.outputs, expected.outputs, atol=1e-12)
+
+
+def test_the_gain_of_a_sensor_counts_in_a_model_without_inputs():
+    run = (
+        cs.MechanicalModel(1, None, 4).sample(0.1, "trapezoidal", sensor=3).simulate(2, position=1)
+    )
+    assert np.ravel(run.outputs)[0] == pytest.approx(3)

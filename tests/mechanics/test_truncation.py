@@ -161,3 +161,10 @@ def test_free_rotor_keeps_its_zero_poles_and_its_nutation(node, damping):
     found = np.sort(np.abs(rotor.truncate(24).poles()))
     assert not found[:6].any()
     assert found[6:10] == pytest.approx(expected[6:10], rel=1e-3)
+
+
+def test_many_slow_coordinates_without_mass_get_a_warning():
+    K = 2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
+    M, G = np.diag([1] + [0] * 29), np.diag([0] + [10] * 29)
+    with pytest.warns(cs.AccuracyWarning, match="without mass as static"):
+        cs.MechanicalModel(M, G, K, np.eye(30, 1)).truncate(1)
