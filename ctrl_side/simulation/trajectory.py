@@ -27,7 +27,6 @@ from ..errors import (
 )
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, cut_or_hold, max_abs
-from ..linalg.scaling import sinkhorn_columns
 from ..linalg.thresholds import (
     ACCURATE,
     DEFAULT_TOL,
@@ -193,8 +192,11 @@ def _units(plant: DeltaModel[Array], pace: float) -> tuple[Array, Array]:
     m, p = gains.shape
     i, j = np.nonzero(gains)
     logarithms = np.linalg.lstsq(np.hstack([np.eye(m)[i], -np.eye(p)[j]]), np.log(gains[i, j]))[0]
-    inputs = sinkhorn_columns(gains, np.exp(logarithms[m:]), _SWEEPS)
-    return _nonzero(gains @ inputs), inputs
+    outputs, inputs = np.split(np.exp(logarithms), [m])
+    for _ in range(_SWEEPS):
+        inputs = np.divide(1, (1 / outputs) @ gains, out=inputs, where=gains.any(axis=0))
+        outputs = np.where(gains.any(axis=1), gains @ inputs, outputs)
+    return outputs, inputs
 
 
 def _least_weight(plant: DeltaModel[Array], zeros: Array, pace: float) -> float:
