@@ -176,8 +176,7 @@ def _weighted_part(
     """
     # Observability is the controllability of the transposed steps, in the opposite order.
     readings = [step.C.mT for step in reversed(steps)]
-    dual = _stabilized([step.F.mT for step in reversed(steps)], readings, rounding_tol(tol))
-    lifted = _lifted_pair(dual, readings)
+    dual, lifted = _lifted_pair([step.F.mT for step in reversed(steps)], readings, tol)
     modes = None
     # In the rounding of a huge multiplier, any other would pass for one on the circle.
     if lifted and max_abs(np.linalg.eigvals(lifted[0].value)) * rounding_tol(tol) < ACCURATE:
@@ -203,10 +202,7 @@ def _weighted_part(
 
 def _require_stabilizable(steps: list[Step[Stochastic]], tol: float, naming: Naming) -> None:
     """Raise if a multiplier that no input moves is on or outside the unit circle."""
-    inputs = [step.B for step in steps]
-    lifted = _lifted_pair(
-        _stabilized([step.F for step in steps], inputs, rounding_tol(tol)), inputs
-    )
+    lifted = _lifted_pair([step.F for step in steps], [step.B for step in steps], tol)[1]
     words = "a multiplier that is too large for floating point"
     if lifted is not None:
         modes = unstabilizable_modes(*lifted, tol)
@@ -362,26 +358,24 @@ def _lifted(F: list[Entries], B: list[Entries]) -> tuple[Entries, list[Entries]]
     return transition, columns
 
 
-def _stabilized(F: list[Stochastic], B: list[Stochastic], tol: float) -> list[Stochastic]:
-    """Return F + B K, for laws K under which only uncontrollable modes grow much in a period.
+def _lifted_pair(
+    F: list[Stochastic], B: list[Stochastic], tol: float
+) -> tuple[list[Stochastic], tuple[Stochastic, Stochastic] | None]:
+    """Return the steps F + B K, and their (delta, B) over a period unless its square overflows.
 
-    The laws assume a weak further input on every state. So they spend no gain on the rounding by
-    which B may seem to reach such a mode.
+    Under the laws K, only uncontrollable modes grow much in a period. They assume a weak further
+    input on every state, and so spend no gain on the rounding by which B may seem to reach one.
     """
-    inputs = [matrix.cleaned_value(tol) for matrix in B]
+    inputs = [matrix.cleaned_value(rounding_tol(tol)) for matrix in B]
     scale, steps = _input_scales(inputs), []
     for own, given in zip(F, inputs, strict=True):
         weak = WEAK_INPUT * np.eye(len(own))
         steps.append(_with_unit_weights(own.value, np.hstack([given * scale, weak])))
     found = _sweep(steps, np.zeros((0, len(F[-1]))))[0]
     laws = [scale[:, None] * best.law[: len(scale)] for best in found]
-    return [own.plus_product(given, law) for own, given, law in zip(F, B, laws, strict=True)]
-
-
-def _lifted_pair(F: list[Stochastic], B: list[Stochastic]) -> tuple[Stochastic, Stochastic] | None:
-    """Return (delta, B) of a whole period as one step, or None if its square would overflow."""
+    closed = [own.plus_product(given, law) for own, given, law in zip(F, B, laws, strict=True)]
     with np.errstate(all="ignore"):
-        transition, columns = _lifted(F, B)
+        transition, columns = _lifted(closed, B)
     if not max_abs(transition.copies) < 1 / UNDERFLOWING:
-        return None
-    return transition - np.eye(len(transition)), Stochastic.concatenate(columns, axis=1)
+        return closed, None
+    return closed, (transition - np.eye(len(transition)), Stochastic.concatenate(columns, axis=1))

@@ -163,7 +163,6 @@ def realize(equations: StochasticEquations, tol: float) -> Realization:
     for k in reversed(range(1, powers)):
         B[k - 1] = B[k - 1] + matrix @ B[k]
         D[k - 1] = D[k - 1] + C @ B[k]
-    for k in range(1, powers):
         in_powers_of_z = np.polynomial.polynomial.polypow([-centre, 1], k - 1)
         from_inputs[:k] += in_powers_of_z[:, None, None] * B[k].value
     D[0] = exact_sum(D[0], equations.Du)

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
-from scipy.linalg import lu, qr, solve_sylvester
+from scipy.linalg import lu, qr
 from scipy.linalg.lapack import dormqr
 
 from ..arguments.values import require_real
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _TRIAL_POINTS = (0.83, -1.37, 2.9, 0.21)  # times the typical size of a pole
-_NEWTON_ROUNDS = 2
 _EXCITED, _COUPLING, _REST = "#6baed6", "#deebf7", "#d9d9d9"
 
 
@@ -72,7 +71,7 @@ def staircase(problem: Problem) -> Staircase:
     P, driven, others = P * rows, equations.D * rows, [X * rows for X in others]
     start, *maps = (_without_rounding(P.solve(X)) for X in (driven, *others))
     basis, kept = _excited_subspace(maps, start, tol)
-    basis, misfit = _refined(basis, kept, P, others, maps, driven)
+    basis, misfit = _with_exact_zeros(basis, P, others, driven)
     rotation, steps = _hessenberg_basis([T[kept] @ basis for T in maps], start[kept], tol)
     image = P.value @ basis.value
 
@@ -176,42 +175,22 @@ def _excited_subspace(
     return basis, kept
 
 
-def _refined(
-    basis: Stochastic,
-    kept: Array,
-    P: Stochastic,
-    others: list[Stochastic],
-    maps: list[Stochastic],
-    D: Stochastic,
+def _with_exact_zeros(
+    basis: Stochastic, P: Stochastic, others: list[Stochastic], D: Stochastic
 ) -> tuple[Stochastic, float]:
-    """Improve the excited subspace by Newton's method, and return it with its relative misfit.
-
-    A step fails if the two parts share eigenvalues, so it is taken only if the misfit falls.
-    """
-    dropped = np.delete(np.arange(len(basis)), kept)
-    if not len(dropped):
+    """Clear the rounding from a basis of the excited subspace. Also return its relative misfit."""
+    d, size = basis.shape
+    if size == d:
         return basis, 0.0
 
     def misfit_of(trial: Stochastic) -> float:
         """Return the share of the coefficients that leaves the equations of the subspace."""
         columns = np.linalg.qr(trial.value).Q
-        rest = np.linalg.qr(P.value @ columns, mode="complete").Q[:, len(kept) :].T
+        rest = np.linalg.qr(P.value @ columns, mode="complete").Q[:, size:].T
         shares = [max_abs(rest @ X.value @ columns) / _size(X) for X in others]
         return float(np.max(shares + [max_abs(rest @ b.value) / _size(b) for b in D.mT]))
 
     misfit = misfit_of(basis)
-    for X, T in list(zip(others, maps, strict=True)) * _NEWTON_ROUNDS:
-        if misfit < ROUNDING:
-            break
-        own = T[kept] @ basis
-        residual = P.solve(X @ basis - P @ basis @ own)
-        residual = residual[dropped] - basis[dropped] @ residual[kept]
-        rest = T.value[dropped][:, dropped] - basis.value[dropped] @ T.value[kept][:, dropped]
-        trial = basis.copy()
-        trial[dropped] = basis[dropped] + solve_sylvester(-rest, own.value, residual.value)
-        if np.isfinite(trial.copies).all() and (less := misfit_of(trial)) < misfit:
-            basis, misfit = trial, less
-
     # Errors in place of zeros would give a multiplier a mass. But an entry can be uncertain and
     # yet needed, so the most are cleared that leave the subspace as good as it was.
     is_uncertain = ~basis.is_significant(rounding_tol(0.0))
@@ -309,7 +288,6 @@ def _restricted(
     d = len(basis)
     if len(kept) == d:
         return model.without_forcing()
-    bare = replace(model, f=None, origin=None, written=None, units=None)
 
     def on_basis(X: Array) -> Array:
         """Return X @ basis, with exact zeros where its terms cancel."""
@@ -320,8 +298,10 @@ def _restricted(
     Du = model.readout.matrices(d, D.shape[1])[2]
     readout = constant_readout(model.readout.pencil(d).map(on_basis), Du)
     memoryless = None if model.memoryless is None else model.memoryless[kept]
-    source = constant_source(part, D[rows])
-    return replace(bare, source=source, readout=readout, memoryless=memoryless)
+    bare = replace(model, f=None, origin=None, written=None, units=None)
+    return replace(
+        bare, source=constant_source(part, D[rows]), readout=readout, memoryless=memoryless
+    )
 
 
 def _check_response(problem: Problem, part: Model) -> None:

@@ -76,3 +76,11 @@ def test_arm_stays_stable_against_a_moving_wall_that_is_off(dt, design):
     for H in [ARM_H] + [one_percent_off(rng, ARM_H) for _ in range(5)]:
         loop = loop_polynomial(ARM_M, ARM_G, ARM_K, B, H, dt, Bh=Bh, gains=(gains.F1, gains.F0))
         assert is_schur(loop)
+
+
+def test_a_centred_scheme_that_is_typed_in_gets_the_gains_of_the_sampled_one():
+    M, K, Q = np.diag([1.0, 2]), np.diag([4.0, 0]), np.diag([100, 100, 0])
+    sampled = cs.from_mechanical(M, None, K, [[0], [1]], [[1, -1]], dt=0.01)
+    found = cs.DescriptorSystem2(*sampled.coefficients(), input_shift=1, dt=0.01).lqr(Q)
+    expected = sampled.lqr(Q)
+    np.testing.assert_allclose([found.F1, found.F0], [expected.F1, expected.F0], atol=1e-6)

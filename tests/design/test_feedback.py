@@ -126,3 +126,12 @@ def test_a_design_analyses_its_loop_once(design, monkeypatch):
     assert "is stable" in str(feedback)
     assert feedback.closed_loop.is_stable()
     assert len(found) == 1
+
+
+def test_a_regular_time_varying_plant_needs_no_regularizing_gain():
+    def C(n):
+        return np.array([[1, 0], [1, 0.01 * (2 + np.sin(n))]])
+
+    plant = cs.DescriptorSystem2(np.diag([1, 0]), np.zeros((2, 2)), C, [[0], [1]], horizon=6)
+    feedback = plant.regularizing_feedback()
+    assert not np.any([feedback.F1, feedback.F0])

@@ -194,3 +194,16 @@ def test_stiff_beam_whose_high_modes_die_within_a_step(elements, method):
     plant = cs.MechanicalModel(M, 0.4 * M + 3e-5 * K, K, tip, clamp, Cp=tip).sample(0.01, method)
     controller = plant.lqg(Qy=1e6, QN=1, RN=1e-8, track=0)
     assert plant.simulate(1500, 0.01, feedback=controller).y[0, -1] == pytest.approx(0.01, rel=1e-4)
+
+
+def test_a_conserved_quantity_that_the_outputs_miss_is_pointed_out():
+    pair = cs.MechanicalModel(np.eye(2), np.eye(2), 0, [[1], [0]], Hv=[[1, -1]], Cp=[[1, 0]])
+    with pytest.warns(UserWarning, match="do not show all of Hv q"):
+        pair.sample(0.05).kalman(1, 1)
+
+
+def test_a_larger_weight_on_the_integral_makes_the_slowest_pole_faster():
+    plant = cs.MechanicalModel(1, 0.4, 4, 1, Cp=1).sample(0.05)
+    loops = [plant.lqg(Qy=100, QN=1, RN=1e-4, track=0, Qi=Qi).closed_loop for Qi in (1e-4, 1e-2)]
+    slow, fast = (1 - np.abs(loop.poles()).max() for loop in loops)
+    assert fast / slow == pytest.approx(10, rel=0.01)  # a slow integrator's rate goes with √Qi

@@ -65,3 +65,9 @@ def test_a_plant_that_does_not_fit():
         controller.margins(oscillator(dt=0.1))
     with pytest.raises(cs.DescriptorError, match=r"margins\(\) takes a DescriptorSystem2"):
         controller.margins(oscillator().continuous)
+
+
+def test_the_sweep_resolves_the_many_resonances_of_a_barely_damped_sparse_plant():
+    controller = rod(6).lqg(Qy=100, QN=1, RN=1e-3, track=0)
+    expected = controller.margins(rod(100, damping=2e-5))
+    assert controller.margins(rod(600, damping=2e-5))[:3] == pytest.approx(expected[:3], rel=0.1)

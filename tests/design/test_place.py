@@ -151,3 +151,10 @@ def test_slow_poles_of_a_stiff_plant_are_placed_to_their_own_size(seed):
         A, B, F = (mpmath.matrix(X.tolist()) for X in (plant.A, plant.B, feedback.F0))
         found = np.array(mpmath.eig(A + B * F, right=False), complex)
     assert np.sort(1 - found) == pytest.approx(1 - wanted, rel=1e-9, abs=0)
+
+
+def test_a_placement_that_rounding_defeats_is_refused():
+    poles = np.linspace(0.1, 0.9, 12)
+    plant = cs.from_first_order(np.eye(12), np.diag(poles), np.ones((12, 1)))
+    with pytest.raises(cs.DescriptorError, match="too sensitive for floating point"):
+        plant.place(-poles)

@@ -53,3 +53,9 @@ def test_constants_kept_finds_slow_poles_beside_one_far_out(monkeypatch):
     assert error() < 1e-12
     without("constants kept", monkeypatch)
     assert error() > 1e-11
+
+
+def test_a_defective_pole_is_not_split_by_rounding():
+    mixing, B = np.array([[1, 0.3], [0.7, 2]]), np.array([[-1, 1], [0, -1]])
+    system = cs.DescriptorSystem2(*(mixing @ X @ mixing for X in (np.eye(2), B, np.eye(2) / 4)))
+    assert system.poles() == pytest.approx([0.5] * 4, abs=1e-12)

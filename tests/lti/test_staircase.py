@@ -148,10 +148,7 @@ def test_a_constraint_takes_away_a_direction_and_adds_a_multiplier(dt):
     assert mismatch(model.uncontrollable_poles(), chain(3)[1]) < 1e-10
 
 
-@pytest.mark.parametrize("dt", [1e-2, 1e-7])
-@pytest.mark.parametrize("pinned", [False, True])
-def test_a_beam_driven_at_its_middle_keeps_its_symmetric_half(pinned, dt):
-    elements = 20
+def beam_driven_at_its_middle(elements, pinned):
     d, h = 2 * elements + 2, 1 / elements
     units = np.outer([1, h, 1, h], [1, h, 1, h])
     stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
@@ -161,11 +158,23 @@ def test_a_beam_driven_at_its_middle_keeps_its_symmetric_half(pinned, dt):
         M[first : first + 4, first : first + 4] += units * mass * h / 420
         K[first : first + 4, first : first + 4] += units * stiffness / h**3
     H = np.eye(d)[[0, -2]] if pinned else None
-    system = cs.MechanicalModel(M, 1e-4 * K, K, B=np.eye(d)[:, [elements]], H=H).sample(
-        dt, "newmark"
-    )
+    return cs.MechanicalModel(M, 1e-4 * K, K, B=np.eye(d)[:, [elements]], H=H)
+
+
+def test_a_part_that_misses_the_transfer_function_is_pointed_out():
+    system = beam_driven_at_its_middle(14, True).sample(0.01, "zoh")
+    with pytest.warns(cs.AccuracyWarning) as warnings:
+        part = system.staircase_form().system
+    is_pointed_out = any("misses the system's transfer" in str(each.message) for each in warnings)
+    assert is_pointed_out or response_error(system, part, (3, 30, 200)) < 1e-6
+
+
+@pytest.mark.parametrize("dt", [1e-2, 1e-7])
+@pytest.mark.parametrize("pinned", [False, True])
+def test_a_beam_driven_at_its_middle_keeps_its_symmetric_half(pinned, dt):
+    system = beam_driven_at_its_middle(20, pinned).sample(dt, "newmark")
     form = system.staircase_form()
-    assert sum(form.steps) == elements + 1
+    assert sum(form.steps) == 21
     assert form_error(system, form) < 1e-9
     assert response_error(system, form.system, (3, 30, 200)) < 1e-7
 
