@@ -207,3 +207,8 @@ def test_a_larger_weight_on_the_integral_makes_the_slowest_pole_faster():
     loops = [plant.lqg(Qy=100, QN=1, RN=1e-4, track=0, Qi=Qi).closed_loop for Qi in (1e-4, 1e-2)]
     slow, fast = (1 - np.abs(loop.poles()).max() for loop in loops)
     assert fast / slow == pytest.approx(10, rel=0.01)  # a slow integrator's rate goes with √Qi
+
+
+def test_a_controller_has_no_state_for_the_delays_of_a_constraint():
+    plant = cs.MechanicalModel(*PAIR, Cp=[[1, 0]]).sample(0.02, "newmark")
+    assert plant.lqg(100, 1, 1, 1e-4).to_ss().nstates == 2  # one degree of freedom
