@@ -14,6 +14,7 @@ Matrix: TypeAlias = Any  # an Array or a scipy.sparse array; SciPy ships no type
 
 # NumPy is slow at reducing many short rows, as the stacks of a small system have them.
 _MANY, _SHORT = 10_000, 12
+_LONG = 256  # samples, from which a product for each trace is as fast as one for all
 
 
 def adjoint(matrices: Array) -> Array:
@@ -97,6 +98,9 @@ def apply(matrix: Matrix, signal: Array) -> Array:
             return np.einsum("nij,jkn->ikn", matrix, signal)
         matrix = matrix[0]
     channels, traces, samples = signal.shape
+    if samples > _LONG and traces > 1 and not sparse.issparse(matrix):  # reshaping might copy
+        result = np.empty((matrix.shape[0], traces, samples), np.result_type(matrix, signal))
+        return np.matmul(matrix, signal.swapaxes(0, 1), out=result.swapaxes(0, 1)).swapaxes(0, 1)
     product = matrix @ signal.reshape(channels, traces * samples)
     return product.reshape(matrix.shape[0], traces, samples)
 

@@ -4,7 +4,7 @@ Constant gains without limits do not come here: they give a closed-loop model, w
 Here each input is known only when its step is reached, so a step has three parts. `CausalPlant`
 gives the measurement, `InputSolver` the input, and the control law its own next state. A constant
 dense loop is linear apart from its limits. Its long runs go through `run_in_pieces` if it has none,
-and otherwise through `run_with_limits`.
+and otherwise through `LimitedLoop`.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +25,7 @@ from ..structure.problem import Problem
 from . import run
 from .forcing import Forcing, multiplied_out
 from .request import Limits, Request, Start, held_window
-from .saturation import CutLoop, InputSolver, Stretch, run_with_limits
+from .saturation import CutLoop, InputSolver, LimitedLoop, Stretch
 from .starts import start_of
 from .stepping import LinearStep, next_increment, run_in_pieces
 
@@ -76,7 +76,9 @@ def run_in_loop(plant: Problem, request: Request, loop: Loop) -> run.Trajectory:
         overlap = np.zeros((plant.model.shape[1], request.traces, 0))
         for offset, x, u in _LoopStepper(forcing, loop, request.inputs).chunks():
             recorder.set_inputs(offset, u)
-            recorder.record(offset - overlap.shape[2], np.concatenate([overlap, x], axis=2))
+            if offset:  # the equations between two chunks
+                recorder.record(offset - 2, np.concatenate([overlap, x[..., :2]], axis=2))
+            recorder.record(offset, x)
             overlap = x[..., -2:]
             show_progress(offset + x.shape[2])
     return recorder.finish()
@@ -119,6 +121,7 @@ class _LoopStepper:
         self.direct = None if loop.direct is None else loop.direct.over(*span)
         matrices = [X for X in (*self.sensors.values(), self.direct) if X is not None]
         self.constant = forcing.recurrence.constant and all(X.ndim == 2 for X in matrices)
+        self._limited: LimitedLoop | None = None
         self._last_effect: tuple[Array, Array, InputSolver] | None = None
 
     def chunks(self) -> Iterator[tuple[int, Array, Array]]:
@@ -187,11 +190,24 @@ class _LoopStepper:
         """Do as `_one_by_one` for a constant dense loop, or return None if that fails."""
         gain, drive = self.plant.drive(offset + self.plant.ahead - 1, count)
         signals = [drive, *self._signals(offset, count)]
-        start, signal = state.as_vector(), np.concatenate(signals)
-        solver = self._effect_of_input(offset)[2]
+        start = state.as_vector()
+        if self.loop.limits is None:
+            found = _run_linear(self._cut(state, gain, signals), start, np.concatenate(signals))
+        else:
+            self._limited = self._limited or LimitedLoop(self._cut(state, gain, signals))
+            if any(map(np.iscomplexobj, (*self._limited.loop[:3], start, *signals))):
+                return None
+            found = self._limited.run(start, [channel for X in signals for channel in X])
+        return None if found is None else (state.from_vector(found[0]), found[1], found[2])
 
-        # With u given, the step is linear, so one step from each unit vector gives its matrices.
-        edges = np.cumsum([len(start), *map(len, signals), self.loop.law.inputs])
+    def _cut(self, state: _State, gain: Matrix | None, signals: list[Array]) -> CutLoop:
+        """Return the matrices of a step of a constant loop, cut open at the limits if it has any.
+
+        With u given, the step is linear, so one step from each unit vector gives them.
+        """
+        step = 2  # the first that is like all later ones
+        solver = self._effect_of_input(step)[2]
+        edges = np.cumsum([len(state.as_vector()), *map(len, signals), self.loop.law.inputs])
         unit_state, *unit_signals, unit_u = np.split(np.eye(edges[-1]), edges[:-1])
         if gain is not None:
             unit_signals[0] = gain @ unit_signals[0]
@@ -202,16 +218,8 @@ class _LoopStepper:
             commands.append(command)
             return solver.solve(command) if self.loop.limits is None else unit_u
 
-        after, x, u = self._step(state.from_vector(unit_state), offset, unit_signals, input_for)
-        matrix = after.as_vector()
-        if self.loop.limits is None:
-            matrix, x, u = (X[:, : edges[-2]] for X in (matrix, x, u))
-            found = _run_linear(matrix, x, u, start, signal)
-        elif any(np.iscomplexobj(X) for X in (matrix, x, commands[0], start, signal)):
-            return None
-        else:
-            found = run_with_limits(CutLoop(matrix, x, commands[0], solver), start, signal)
-        return None if found is None else (state.from_vector(found[0]), found[1], found[2])
+        after, x, _ = self._step(state.from_vector(unit_state), step, unit_signals, input_for)
+        return CutLoop(after.as_vector(), x, commands[0], solver)
 
     def _signals(self, offset: int, count: int) -> list[Array]:
         """Return `count` samples of the reference, the sensor noise and the feedforward."""
@@ -253,12 +261,10 @@ class _LoopStepper:
         return np.sum(readings, axis=0)
 
 
-def _run_linear(matrix: Array, x: Array, u: Array, start: Array, signal: Array) -> Stretch | None:
-    """Run a loop without limits by `run_in_pieces`, or return None if the pieces do not meet.
-
-    `matrix`, `x` and `u` give the next state, x and u from the stacked (state, signal).
-    """
-    size, reading = len(start), np.vstack([x, u])
+def _run_linear(loop: CutLoop, start: Array, signal: Array) -> Stretch | None:
+    """Run a loop without limits by `run_in_pieces`, or return None if the pieces do not meet."""
+    matrix, x, command = (X[:, : -len(loop.command)] for X in loop[:3])  # it is closed already
+    size, reading = len(start), np.vstack([x, loop.solver.solve(command)])
 
     def take(current: Array, following: Array) -> Array:
         """Take a step of the whole loop, and return x and u."""

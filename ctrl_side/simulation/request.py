@@ -229,7 +229,9 @@ def parse_record(
 
 def held_window(signal: Array, offset: int, count: int) -> Array:
     """Return `count` samples of a signal from `offset` on, holding its last sample."""
-    return cut_or_hold(signal[..., min(offset, signal.shape[2] - 1) :], count, 2)
+    if offset >= signal.shape[2] - 1:
+        return np.broadcast_to(signal[..., -1:], (*signal.shape[:2], count))
+    return cut_or_hold(signal[..., offset:], count, 2)
 
 
 def _parse_start(model: Model, start: Mapping[str, object]) -> dict[str, Array]:

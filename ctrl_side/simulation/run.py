@@ -31,6 +31,7 @@ _VARYING_STEPS_PER_CHUNK = 10_000
 _VALUES_PER_BLOCK = 2**16
 _FEWEST_STEPS_PER_BLOCK = 512
 _STEPS_PER_SLAB = 16  # the same for an x that is stored step by step
+_MOSTLY_ZERO = 0.03  # the share of nonzero entries below which a sparse product is faster
 _THIN = 24  # entries in an equation; up to here, a product for each step beats reordering x
 
 
@@ -257,9 +258,11 @@ class Residual:
         self.value = 0.0
         m, d, _ = self.model.shape
         self._matrices = coefficient_matrices(plant, forcing.request.first, forcing.span)
-        # One wide product is faster than four narrow ones.
-        constant_dense = all(matrix.ndim == 3 and len(matrix) == 1 for matrix in self._matrices)
-        self._joined = np.concatenate(self._matrices, axis=2) if constant_dense else None
+        self._terms = {k: _compact(X) for k, X in enumerate(self._matrices) if k == 3 or _is_used(X)}
+        self._joined = None
+        if all(X.ndim == 3 and len(X) == 1 for X in self._terms.values()):
+            # One wide product is faster than several narrow ones.
+            self._joined = np.concatenate(list(self._terms.values()), axis=2)
         self._row_factors = forcing.plan.row_factors[:, :m, None]
         self._units = forcing.recurrence.units[:d, None]
         self._scale = self._scale_of_data()
@@ -317,12 +320,12 @@ class Residual:
             return self._left_side_by_steps(self._side_by_side, x.transpose(2, 0, 1), u)
         signals = [x[..., 2:], x[..., 1:-1], x[..., :-2], u]
         if self._joined is not None:
-            return apply(self._joined, np.concatenate(signals))
-        A, B, C, D = (on_steps(matrix, offset, signals[0].shape[2]) for matrix in self._matrices)
-        total = apply(A, signals[0])
-        total += apply(B, signals[1])
-        total += apply(C, signals[2])
-        return total + apply(D, signals[3])
+            return apply(self._joined, np.concatenate([signals[k] for k in self._terms]))
+        first, *others = (
+            apply(on_steps(matrix, offset, u.shape[2]), signals[k])
+            for k, matrix in self._terms.items()
+        )
+        return sum(others, first)
 
     @cached_property
     def _side_by_side(self) -> Matrix | None:
@@ -359,6 +362,19 @@ class Residual:
             if part is not None:
                 sizes.append(np.abs(part) / self._units[: len(part)])
         return np.fmax.reduce(np.vstack(sizes), axis=0)
+
+
+def _is_used(coefficient: Matrix) -> bool:
+    """Tell whether a coefficient may have a nonzero entry."""
+    return coefficient.ndim == 2 or bool(coefficient.any())
+
+
+def _compact(coefficient: Matrix) -> Matrix:
+    """Return a constant dense coefficient as a sparse one, if it is mostly zero."""
+    if coefficient.ndim == 3 and len(coefficient) == 1:
+        if 0 < np.count_nonzero(coefficient) < _MOSTLY_ZERO * coefficient.size:
+            return sparse.csr_array(coefficient[0])
+    return coefficient
 
 
 def _is_stored_by_step(x: Array) -> bool:

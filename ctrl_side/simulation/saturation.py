@@ -7,19 +7,20 @@ only in pieces that reach a limit. The states follow afterwards, for all pieces 
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import NotUniqueError
 from ..linalg.matrices import Array
 from ..linalg.thresholds import CANCELLED, ROUNDING
 from .request import Limits
 
-# Steps in a piece, tried in this order. A plant that grows fast without its feedback needs short
-# ones. Each is one more than a power of two, which `_Lifted` reaches by squaring.
-_PIECE_LENGTHS = (65, 33, 17, 9, 5, 3)
+# Steps in a piece, tried in this order. A plant that grows fast without feedback needs short ones.
+_PIECE_LENGTHS = (64, 32, 16, 8, 4, 2)
+_MOST_ENTRIES = 2**22  # of the matrix from a piece's first state to its outputs
 _FEW_VALUES = 400  # so many samples of signals and inputs in a piece are always cheap
 
 
@@ -96,138 +97,164 @@ Stretch = tuple[Array, Array, Array]
 """The state (entry, trace) after some steps, and the outputs and u as (entry, trace, step)."""
 
 
-def run_with_limits(loop: CutLoop, start: Array, signal: Array) -> Stretch | None:
-    """Run from `start` under a signal (channel, trace, step).
+class LimitedLoop:
+    """Long runs of a cut loop. What is prepared for one stretch serves the later ones too."""
 
-    Return None if anything overflows, or if no length of the pieces is accurate.
-    """
-    size, inputs, count = len(start), len(loop.command), signal.shape[2]
-    # Leave out the states that nothing reads, and the signals that are zero.
-    is_read = np.vstack(loop[:3])[:, :size].any(axis=0)
-    is_given = signal.any(axis=(1, 2))
-    columns = np.concatenate([is_read, is_given, np.ones(inputs, bool)])
-    matrices = loop.next_state[is_read], loop.output, loop.command
-    loop = CutLoop._make([*(matrix.compress(columns, axis=1) for matrix in matrices), loop.solver])
-    state, signal = start[is_read], signal[is_given]
+    def __init__(self, loop: CutLoop) -> None:
+        self.loop = loop
+        size = len(loop.next_state)
+        # An output that reads only the state is known a step early. The states that merely hold
+        # it until then are so left out of the pieces.
+        self.is_early = ~loop.output[:, size:].any(axis=1)
+        early = loop.output[:, :size] @ loop.next_state
+        self.output = np.where(self.is_early[:, None], early, loop.output)
+        self.is_read = _sources(loop, np.vstack([self.output, loop.command]))[:size]
+        self._lifted: dict[tuple[int, bytes], _Lifted] = {}
 
-    stretch = None
-    affordable = max(_FEW_VALUES, size) // (len(signal) + inputs)
-    longest = min(count, max(affordable, _PIECE_LENGTHS[-1]))
-    for length in _PIECE_LENGTHS:
-        if stretch is None and length <= longest:
-            stretch = _Lifted(loop, length).run(state, signal)
-    if stretch is None:
-        return None
-    state, outputs, u = stretch
-    final_state = np.zeros(start.shape)
-    final_state[is_read] = state
-    return (final_state, outputs, u) if np.isfinite(state).all() else None
+    def run(self, start: Array, signal: list[Array]) -> Stretch | None:
+        """Run from `start` under a signal, which has an array (trace, step) for each channel.
 
+        Return None if anything overflows, or if no length of the pieces is accurate.
+        """
+        loop, (size, traces), count = self.loop, start.shape, signal[0].shape[1]
+        is_given = np.array([channel.any() for channel in signal])
+        given = list(compress(signal, is_given))
+        x = np.empty((len(loop.output), traces, count + 1))
+        u = np.empty((len(loop.command), traces, count))
+        x[..., 0] = loop.output[:, :size] @ start
+        outputs = [X[:, int(is_early) :] for X, is_early in zip(x, self.is_early, strict=True)]
+        for lifted in self._candidates(is_given, count):
+            whole = (count - 1) // lifted.length * lifted.length
+            end = lifted.run(start[self.is_read], given, outputs, u[..., :whole])
+            if end is not None:
+                break
+        else:
+            return None
 
-def _step_by_step(loop: CutLoop, state: Array, signal: Array) -> Stretch:
-    """Take the few steps after the last whole piece."""
-    size, inputs = len(state), len(loop.command)
-    stacked = np.zeros((signal.shape[2], loop.command.shape[1], state.shape[1]))
-    stacked[:, size:-inputs] = signal.transpose(2, 0, 1)
-    for current in stacked:
-        current[:size] = state
-        current[-inputs:] = loop.solver.solve(loop.command @ current)
-        state = loop.next_state @ current
-    outputs, u = loop.output @ stacked, stacked[:, -inputs:]
-    return state, outputs.transpose(1, 2, 0), u.transpose(1, 2, 0)
+        # The last steps are single ones, which also fill in the states that were left out.
+        state = np.zeros(start.shape)
+        state[self.is_read] = end
+        stacked = np.zeros((count - whole, loop.command.shape[1], traces))
+        stacked[:, size : -len(u)] = np.array([X[:, whole:] for X in signal]).transpose(2, 0, 1)
+        for current in stacked:
+            current[:size] = state
+            current[-len(u) :] = loop.solver.solve(loop.command @ current)
+            state = loop.next_state @ current
+        u[..., whole:] = stacked[:, -len(u) :].transpose(1, 2, 0)
+        for output, last in zip(outputs, (self.output @ stacked).transpose(1, 2, 0), strict=True):
+            output[:, whole:count] = last
+        return (state, x[..., :count], u) if np.isfinite(state).all() else None
+
+    def _candidates(self, is_given: Array, count: int) -> Iterator["_Lifted"]:
+        """Yield the loop over pieces of each affordable length, without the zero signals."""
+        loop, size, inputs = self.loop, int(self.is_read.sum()), len(self.loop.command)
+        longest = min(
+            max(_FEW_VALUES, size) // (int(is_given.sum()) + inputs),
+            _MOST_ENTRIES // max(len(loop.output) * size, 1),
+            count - 1,
+        )
+        columns = np.concatenate([self.is_read, is_given, np.ones(inputs, bool)])
+        for length in _PIECE_LENGTHS:
+            if length <= max(longest, _PIECE_LENGTHS[-1]):
+                key = (length, is_given.tobytes())
+                if key not in self._lifted:
+                    matrices = loop.next_state[self.is_read], self.output, loop.command
+                    reduced = CutLoop._make([*(X[:, columns] for X in matrices), loop.solver])
+                    self._lifted[key] = _Lifted(reduced, length)
+                yield self._lifted[key]
 
 
 class _Lifted:
     """A cut loop over a piece of `length` steps.
 
-    Its matrices act on a piece's data: the first state, then the signal at each step, and then u
-    at each step. Data are kept as rows, one for each trace.
+    Its matrices act on a piece's data: the first state, then all steps of each signal, and then
+    all steps of each input. Data are kept as rows, one for each trace.
     """
 
     def __init__(self, loop: CutLoop, length: int) -> None:
         self.loop, self.length = loop, length
-        self.size, self.inputs = len(loop.next_state), len(loop.command)
-        self.channels = loop.command.shape[1] - self.size - self.inputs
-        self.given = self.size + length * self.channels  # the data that are known beforehand
-        self.width = self.given + length * self.inputs
-
-        self.to_last_step = self._to_last_step()
+        self.size, self.inputs = size, inputs = len(loop.next_state), len(loop.command)
+        T, G = np.hsplit(loop.next_state, [size])
+        self.given = given = size + length * (G.shape[1] - inputs)  # data known beforehand
+        self.to_last_step = _to_last_step(T, G, length)
         self.to_next_piece = loop.next_state @ self.to_last_step
-        self.to_commands = np.stack(list(self._at_each_step(loop.command)))  # (step, input, data)
+        self.to_commands = _at_each_step(loop.command, T, G, length)
+
+        used = _sources(loop, loop.output)  # a plant that is cut off reads nothing of its controller
+        plant = np.hsplit(loop.next_state[used[:size]][:, used], [used[:size].sum()])
+        self.to_outputs = _at_each_step(loop.output[:, used], plant[0], plant[1], length)
+        self.shown = np.flatnonzero(np.append(used[:size], used[size:].repeat(length)))
 
         # Close the loop without limits, by forward substitution.
-        self.to_free_inputs = np.zeros((length * self.inputs, self.given))
-        blocks = self.to_free_inputs.reshape(length, self.inputs, -1)
-        for block, command in zip(blocks, loop.solver.inverse @ self.to_commands, strict=True):
-            block[:] = command[:, : self.given] + command[:, self.given :] @ self.to_free_inputs
+        free = np.zeros((inputs * length, given))
+        by_step = self.to_commands.transpose(2, 0, 1)  # (step, input, data)
+        for step, command in enumerate(loop.solver.inverse @ by_step):
+            free[step::length] = command[:, :given] + command[:, given:] @ free
+        end = self.to_next_piece[:, :given] + self.to_next_piece[:, given:] @ free
+        self.without_limits = np.hstack([free.T, end.T])  # gives u and the next piece's state
 
-        commands = self.to_commands.reshape(-1, self.width)
-        self.from_given = np.ascontiguousarray(commands[:, : self.given])
+        self.from_given = self.to_commands[:, :given].mT.reshape(-1, given)
         # With the identity added, a step's rows read its own command and the inputs before it.
-        rows = (commands[:, self.given :] + np.eye(len(commands))).reshape(length, self.inputs, -1)
+        own = np.eye(inputs * length).reshape(inputs, length, -1).swapaxes(0, 1)
+        rows = np.ascontiguousarray(by_step[..., given:] + own)
         self.from_earlier = loop.solver.inverse @ rows if loop.solver.clipping_suffices else rows
 
-    def run(self, start: Array, signal: Array) -> Stretch | None:
-        """Run through the signal. Return None unless the pieces meet to rounding."""
-        _, traces, count = signal.shape
-        pieces = count // self.length
-        whole = pieces * self.length
-        data = np.empty((pieces + 1, traces, self.width))
-        data[0, :, : self.size] = start.T
-        by_piece = signal[..., :whole].reshape(self.channels, traces, pieces, self.length)
-        data[:-1, :, self.size : self.given] = by_piece.transpose(2, 1, 3, 0).reshape(
-            pieces, traces, -1
-        )
-        self._find_inputs(data)
+    def run(
+        self, start: Array, signal: list[Array], outputs: list[Array], u: Array
+    ) -> Array | None:
+        """Fill in `u` and as many steps of the `outputs`, and return the state after them.
 
-        data, seams = data[:-1], data[1:, :, : self.size]
-        outputs = self._outputs(data)
-        if not self._pieces_meet(data, seams, outputs[-1].T):
-            return None
-        state, last_outputs, last_u = _step_by_step(self.loop, seams[-1].T, signal[..., whole:])
-        outputs = outputs.reshape(self.length, -1, pieces, traces).transpose(1, 3, 2, 0)
-        u = data[..., self.given :].reshape(pieces, traces, self.length, -1).transpose(3, 1, 0, 2)
-        return state, _in_time_order(outputs, last_outputs), _in_time_order(u, last_u)
-
-    def _outputs(self, data: Array) -> Array:
-        """Return the outputs of all pieces, as (step, output, piece and trace)."""
-        rows, count = data.reshape(-1, self.width), len(self.loop.output)
-        outputs = np.empty((self.length * count, len(rows)))
-        matrices = self._at_each_step(self.loop.output)
-        steps = max(_FEW_VALUES // count, 1)  # in one product
-        for first in range(0, len(outputs), steps * count):
-            matrix = np.vstack(list(islice(matrices, steps)))
-            used = matrix.any(axis=0)  # a plant that is cut off reads nothing of its controller
-            np.matmul(matrix[:, used], rows.T[used], out=outputs[first : first + len(matrix)])
-        return outputs.reshape(self.length, count, -1)
-
-    def _find_inputs(self, data: Array) -> None:
-        """Fill in the inputs of each piece, and the first state of the next."""
-        assert self.loop.solver.limits is not None
-        low, high = (np.tile(limit, self.length) for limit in self.loop.solver.limits)
-        to_free_inputs, to_next_piece = self.to_free_inputs.T, self.to_next_piece.T
-        for piece, next_state in zip(data, data[1:, :, : self.size], strict=False):
-            given = piece[:, : self.given]
-            u = given @ to_free_inputs
-            within = (low <= u) & (u <= high)
-            if not within.all():
-                first = int(within.all(axis=0).argmin()) // self.inputs
-                work = self.from_given @ given.T
-                work[: first * self.inputs] = u.T[: first * self.inputs]
-                self._saturate(work, first)
-                u = work.T
-            piece[:, self.given :] = u
-            np.matmul(piece, to_next_piece, out=next_state)
-
-    def _saturate(self, work: Array, first: int) -> None:
-        """Turn commands into inputs, in place, from step `first` of a piece on.
-
-        `work` is (step and input, trace). Its commands still lack the effect of the piece's inputs.
+        Return None unless the pieces meet to rounding.
         """
-        solver, traces = self.loop.solver, work.shape[1]
+        _, traces, count = u.shape
+        shape = (traces, count // self.length, self.length)
+        data = np.empty((shape[1], traces, self.to_next_piece.shape[1]))
+        by_channel = data[..., self.size :].reshape(shape[1], traces, -1, self.length)
+        by_channel = by_channel.transpose(2, 1, 0, 3)
+        for place, channel in zip(by_channel, signal, strict=False):
+            place[:] = channel[:, :count].reshape(shape)
+        seams = self._find_inputs(start, data)
+
+        # Splitting the time axis gives a view, so the results arrive in their places.
+        u.reshape(-1, *shape)[:] = by_channel[len(signal) :]
+        shown = data.take(self.shown, axis=2).swapaxes(0, 1)
+        for output, matrix in zip(outputs, self.to_outputs, strict=True):
+            np.matmul(shown, matrix, out=output[:, :count].reshape(shape))
+        last = np.array([X[:, self.length - 1 : count : self.length].T.ravel() for X in outputs])
+        return seams[-1].T if self._pieces_meet(data, seams, last) else None
+
+    def _find_inputs(self, start: Array, data: Array) -> Array:
+        """Fill in the first state and the inputs of each piece, and return the states after."""
+        assert self.loop.solver.limits is not None
+        low, high = (limit.repeat(self.length) for limit in self.loop.solver.limits)
+        on_state, on_signal = np.vsplit(self.without_limits, [self.size])
+        rows = data.reshape(-1, data.shape[2])
+        found = (rows[:, self.size : self.given] @ on_signal).reshape(*data.shape[:2], -1)
+        inputs, seams = found[..., : len(low)], found[..., len(low) :]
+        state = start.T
+        for piece, both, u, end in zip(data, found, inputs, seams, strict=True):
+            piece[:, : self.size] = state
+            both += state @ on_state
+            is_beyond = (u < low) | (u > high)
+            if np.count_nonzero(is_beyond):
+                traces = np.flatnonzero(is_beyond.any(axis=1))
+                first = int(is_beyond.reshape(-1, self.length).any(axis=0).argmax())
+                clipped = piece[traces]
+                u[traces] = clipped[:, self.given :] = self._saturate(clipped, u[traces], first)
+                end[traces] = clipped @ self.to_next_piece.T
+            state = end
+        data[..., self.given :] = inputs
+        return seams
+
+    def _saturate(self, data: Array, unlimited: Array, first: int) -> Array:
+        """Return the inputs of a piece whose `unlimited` ones hold until the step `first`."""
+        solver, traces = self.loop.solver, len(data)
         assert solver.limits is not None
         low, high = solver.limits
-        by_step = work.reshape(-1, self.inputs, traces)
+        # These commands still lack the effect of the piece's inputs. They turn into inputs in place.
+        work = self.from_given @ data[:, : self.given].T
+        by_step = work.reshape(self.inputs, -1, traces).swapaxes(0, 1)
+        by_step[:first] = unlimited.reshape(traces, self.inputs, -1).T[:first]
         steps = zip(self.from_earlier[first:], by_step[first:], strict=True)
         if not solver.clipping_suffices:
             for rows, u in steps:
@@ -245,73 +272,76 @@ class _Lifted:
             low, high = (limit[:, None].repeat(traces, axis=1) for limit in (low, high))
             for rows, u in steps:
                 np.minimum(np.maximum(rows.dot(work), low), high, out=u)
+        return work.T
 
     def _pieces_meet(self, data: Array, seams: Array, last_outputs: Array) -> bool:
         """Return whether the last step of each piece is a step of the loop itself, to rounding.
 
         That step is the furthest from the piece's first state, so its terms cancel the most.
         """
-        loop, rows = self.loop, data.reshape(-1, self.width)
-        last = rows @ self.to_last_step.T
-        command = last @ loop.command.T
-        found = [seams, last_outputs, rows @ self.to_commands[-1].T, last[:, -self.inputs :]]
-        expected = [last @ loop.next_state.T, last @ loop.output.T, command]
-        expected.append(loop.solver.solve(command.T).T)
+        loop, size, columns = self.loop, self.size, data.reshape(-1, data.shape[2]).T
+        last = self.to_last_step @ columns
+        command = loop.command @ last
+        found = [seams.reshape(last.shape[1], size).T, last_outputs]
+        found += [self.to_commands[..., -1] @ columns, last[-self.inputs :]]
+        expected = [loop.next_state @ last, loop.output @ last, command, loop.solver.solve(command)]
 
         # A controller's state has no known units, so each gap is judged by the terms of its row,
         # at their largest so far.
-        sizes = np.abs(last).reshape(*data.shape[:2], -1)
-        firsts = np.abs(data[..., : self.size])
-        sizes[..., : self.size] = np.maximum(sizes[..., : self.size], firsts)
-        sizes = np.maximum.accumulate(sizes, axis=0).reshape(last.shape)
-        terms = sizes @ np.abs(loop.next_state.T)
-        copies, sources = np.nonzero(loop.next_state[:, : self.size] == 1)
+        sizes = np.abs(last)
+        sizes[:size] = np.maximum(sizes[:size], np.abs(columns[:size]))
+        sizes = np.maximum.accumulate(sizes.reshape(-1, *data.shape[:2]), 1).reshape(last.shape)
+        terms = np.abs(loop.next_state) @ sizes
+        copies, sources = np.nonzero(loop.next_state[:, :size] == 1)
         for copy, source in zip(copies[::-1], sources[::-1], strict=True):
-            terms[:, copy] = np.maximum(terms[:, copy], terms[:, source])  # it inherits rounding
-        sizes[:, : self.size] = np.maximum(sizes[:, : self.size], terms)
-        of_command = sizes @ np.abs(loop.command.T)
-        of_u = of_command @ np.abs(loop.solver.inverse.T)
-        scales = [terms, sizes @ np.abs(loop.output.T), of_command, of_u]
-        allowed = ROUNDING * self.size  # longer sums round more
+            terms[copy] = np.maximum(terms[copy], terms[source])  # it inherits rounding
+        sizes[:size] = np.maximum(sizes[:size], terms)
+        of_command = np.abs(loop.command) @ sizes
+        of_u = np.abs(loop.solver.inverse) @ of_command
+        scales = [terms, np.abs(loop.output) @ sizes, of_command, of_u]
+        allowed = ROUNDING * max(size, 1)  # longer sums round more
         return all(
-            (np.abs(ours.reshape(scale.shape) - theirs) <= allowed * scale).all()
+            (np.abs(ours - theirs) <= allowed * scale).all()
             for ours, theirs, scale in zip(found, expected, scales, strict=True)
         )
 
-    def _to_last_step(self) -> Array:
-        """Return the matrix from a piece's data to the stacked (state, signal, u) of its end."""
-        T, G = np.hsplit(self.loop.next_state, [self.size])
-        power, pulses = T, G[:, None]  # (state, step, channel)
-        while pulses.shape[1] < self.length - 1:
-            pulses = np.concatenate([np.tensordot(power, pulses, 1), pulses], axis=1)
-            power = power @ power
-        driven = G.shape[1]
-        on_steps = np.zeros((self.size + driven, self.length, driven))
-        on_steps[: self.size, :-1] = pulses
-        on_steps[self.size :, -1] = np.eye(driven)
-        return self._on_data(np.vstack([power, np.zeros((driven, self.size))]), on_steps)
 
-    def _at_each_step(self, reading: Array) -> Iterator[Array]:
-        """Yield a reading of (state, signal, u) for each step of a piece, as a matrix on data."""
-        pulses = np.zeros((len(reading), 2 * self.length, self.channels + self.inputs))
-        for step in range(self.length):
-            on_state = reading[:, : self.size]
-            first = self.length - 1 - step  # the older a pulse, the further in front
-            pulses[:, first] = reading[:, self.size :]
-            yield self._on_data(on_state, pulses[:, first : first + self.length])
-            used = on_state.any(axis=0)
-            reading = on_state[:, used] @ self.loop.next_state[used]
-
-    def _on_data(self, on_state: Array, on_steps: Array) -> Array:
-        """Join the columns for the first state and those for (step, signal and u), as in data."""
-        parts = on_steps[..., : self.channels], on_steps[..., self.channels :]
-        return np.concatenate([on_state, *(X.reshape(len(X), -1) for X in parts)], axis=1)
+def _sources(loop: CutLoop, reading: Array) -> Array:
+    """Return a mask of the entries of (state, signal, u) that affect a reading, now or later."""
+    used = reading.any(axis=0)
+    while (further := loop.next_state[used[: len(loop.next_state)]].any(axis=0) & ~used).any():
+        used |= further
+    return used
 
 
-def _in_time_order(pieces: Array, rest: Array) -> Array:
-    """Join (entry, trace, piece, step) and the steps after the last piece into one signal."""
-    whole = pieces.shape[2] * pieces.shape[3]
-    signal = np.empty((*pieces.shape[:2], whole + rest.shape[2]))
-    signal[..., :whole].reshape(pieces.shape)[:] = pieces  # splitting an axis gives a view
-    signal[..., whole:] = rest
-    return signal
+def _to_last_step(T: Array, G: Array, length: int) -> Array:
+    """Return the matrix from a piece's data to the stacked (state, signal, u) of its last step."""
+    size, driven = G.shape
+    on_steps = np.zeros((size + driven, driven, length))
+    on_steps[size:, :, -1] = np.eye(driven)
+    on_steps[:size, :, :-1] = _times_powers(G.T, T.T, length - 1)[::-1].T
+    on_state = np.vstack([np.linalg.matrix_power(T, length - 1), np.zeros((driven, size))])
+    return np.hstack([on_state, on_steps.reshape(size + driven, -1)])
+
+
+def _at_each_step(reading: Array, T: Array, G: Array, length: int) -> Array:
+    """Return a reading of (state, signal, u) at each step of a piece, as (row, data, step)."""
+    size, driven = G.shape
+    on_state = _times_powers(reading[:, :size], T, length)
+    pulses = np.zeros((len(reading), driven, 2 * length - 1))  # by age, from 1 - length
+    pulses[..., length - 1] = reading[:, size:]
+    pulses[..., length:] = (on_state[:-1] @ G).transpose(1, 2, 0)
+    toeplitz = sliding_window_view(pulses, length, axis=2)[:, :, ::-1]
+    result = np.empty((len(reading), size + driven * length, length))
+    result[:, :size] = on_state.transpose(1, 2, 0)
+    result[:, size:].reshape(toeplitz.shape)[:] = toeplitz
+    return result
+
+
+def _times_powers(rows: Array, T: Array, count: int) -> Array:
+    """Return the stack of rows @ T^k, for k from 0 to count - 1."""
+    products = np.empty((count, *rows.shape))
+    products[0] = rows
+    for earlier, later in pairwise(products):
+        np.dot(earlier, T, out=later)
+    return products

@@ -121,14 +121,14 @@ def test_move_beyond_the_limits_in_several_chunks(monkeypatch, pieces):
 
 
 def test_wrong_run_is_caught_by_the_residual(monkeypatch):
-    original = closed_loop.run_with_limits
+    original = saturation.LimitedLoop.run
 
     def spoiled(*arguments):
         state, x, u = original(*arguments)
         x[..., 500] *= 1.001
         return state, x, u
 
-    monkeypatch.setattr(closed_loop, "run_with_limits", spoiled)
+    monkeypatch.setattr(saturation.LimitedLoop, "run", spoiled)
     with pytest.raises(cs.NoSolutionError, match="is off by"):
         limited_loops.servo(0.3, steps=1000)[0]()
 
