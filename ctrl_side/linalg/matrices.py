@@ -98,7 +98,8 @@ def apply(matrix: Matrix, signal: Array) -> Array:
             return np.einsum("nij,jkn->ikn", matrix, signal)
         matrix = matrix[0]
     channels, traces, samples = signal.shape
-    if samples > _LONG and traces > 1 and not sparse.issparse(matrix):  # reshaping might copy
+    is_cut = traces > 1 and not signal.flags.c_contiguous  # so that reshaping would copy it
+    if is_cut and samples > _LONG and isinstance(matrix, np.ndarray):
         result = np.empty((matrix.shape[0], traces, samples), np.result_type(matrix, signal))
         return np.matmul(matrix, signal.swapaxes(0, 1), out=result.swapaxes(0, 1)).swapaxes(0, 1)
     product = matrix @ signal.reshape(channels, traces * samples)

@@ -25,7 +25,7 @@ from ..structure.problem import Problem
 from . import run
 from .forcing import Forcing, multiplied_out
 from .request import Limits, Request, Start, held_window
-from .saturation import CutLoop, InputSolver, LimitedLoop, Stretch
+from .saturation import LONGEST_PIECE, CutLoop, InputSolver, LimitedLoop, Stretch
 from .starts import start_of
 from .stepping import LinearStep, next_increment, run_in_pieces
 
@@ -73,14 +73,10 @@ def run_in_loop(plant: Problem, request: Request, loop: Loop) -> run.Trajectory:
                 f"affect {listing(forcing.anticipating()) or 'the output'}."
             )
         recorder = run.Recorder(plant, forcing, None)
-        overlap = np.zeros((plant.model.shape[1], request.traces, 0))
-        for offset, x, u in _LoopStepper(forcing, loop, request.inputs).chunks():
-            recorder.set_inputs(offset, u)
-            if offset:  # the equations between two chunks
-                recorder.record(offset - 2, np.concatenate([overlap, x[..., :2]], axis=2))
-            recorder.record(offset, x)
-            overlap = x[..., -2:]
-            show_progress(offset + x.shape[2])
+        for end, x, u in _LoopStepper(forcing, loop, request.inputs).chunks():
+            recorder.set_inputs(end - u.shape[2], u)
+            recorder.record(end - x.shape[2], x)
+            show_progress(end)
     return recorder.finish()
 
 
@@ -125,24 +121,33 @@ class _LoopStepper:
         self._last_effect: tuple[Array, Array, InputSolver] | None = None
 
     def chunks(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the offset, x and the applied u of one chunk after another, without overlap."""
+        """Yield the end, x and the applied u of one chunk after another. The x overlap by two."""
         window, total = self.plant.start(), self.forcing.samples
         state = _State(window, np.zeros((self.loop.law.order, window.shape[2])))
         length = run.chunk_length(self.forcing.recurrence, self.forcing.request) + 2
-        linear = self.constant and self.plant.recurrence.solve is None
-        fewest = max(_FEWEST_FOR_PIECES, window[..., 0].size)
-        if self.loop.limits is not None:
-            fewest = max(fewest, window[..., 0].size ** 2 // (_ENTRIES_PER_STEP * window.shape[2]))
+        size, traces = window[..., 0].size, window.shape[2]
+        fewest = max(_FEWEST_FOR_PIECES, size)  # steps of a chunk that goes in pieces
+        is_dense = self.plant.recurrence.solve is None
+        in_pieces = self.constant and is_dense and self.loop.law.inputs > 0
+        if in_pieces and self.loop.limits is not None:
+            in_pieces = total >= max(fewest, size**2 // (_ENTRIES_PER_STEP * traces))
+            # Shorter chunks stay in the cache. Each is whole pieces and one further step.
+            fewest, length = (
+                LONGEST_PIECE + 1,
+                (length // 4 // LONGEST_PIECE + 1) * LONGEST_PIECE + 1,
+            )
         # The first two steps differ from the rest, so they cannot be part of a run in pieces.
-        edges = [0, *range(2 if linear else length, total, length), total]
+        edges = [0, *range(2 if in_pieces else length, total, length), total]
+        earlier = np.zeros((self.forcing.model.shape[1], traces, 0))
         for offset, end in pairwise(edges):
             found = None
-            if linear and end - offset >= fewest:
-                found = self._in_pieces(state, offset, end - offset)
+            if in_pieces and end - offset >= fewest:
+                found = self._in_pieces(state, offset, end - offset, earlier)
             if found is None:
-                found = self._one_by_one(state, offset, end - offset)
+                found = self._one_by_one(state, offset, end - offset, earlier)
             state, x, u = found
-            yield offset, x, u
+            earlier = x[..., -2:].copy()
+            yield end, x, u
 
     def _step(
         self, state: _State, step: int, signals: list[Array], input_for: Callable[[Array], Array]
@@ -174,11 +179,11 @@ class _LoopStepper:
             c = c + controller.delta @ c + controller.B @ w
         return _State(self.plant.next_window(window, step, drive), c), self.plant.x(window, 0), u
 
-    def _one_by_one(self, state: _State, offset: int, count: int) -> _Progress:
-        """Take `count` steps singly. Return the state after them, x and u."""
+    def _one_by_one(self, state: _State, offset: int, count: int, earlier: Array) -> _Progress:
+        """Take `count` steps singly. Return the state after them, `earlier` and their x, and u."""
         drives = multiplied_out(*self.plant.drive(offset + self.plant.ahead - 1, count))
         signals = [drives, *self._signals(offset, count)]
-        xs, us = [], []
+        xs, us = list(np.moveaxis(earlier, 2, 0)), []
         for k in range(count):
             samples, step = [signal[..., k] for signal in signals], offset + k
             state, x, u = self._step(state, step, samples, self._effect_of_input(step)[2].solve)
@@ -186,18 +191,21 @@ class _LoopStepper:
             us.append(u)
         return state, np.stack(xs, axis=2), np.stack(us, axis=2)
 
-    def _in_pieces(self, state: _State, offset: int, count: int) -> _Progress | None:
+    def _in_pieces(
+        self, state: _State, offset: int, count: int, earlier: Array
+    ) -> _Progress | None:
         """Do as `_one_by_one` for a constant dense loop, or return None if that fails."""
         gain, drive = self.plant.drive(offset + self.plant.ahead - 1, count)
         signals = [drive, *self._signals(offset, count)]
         start = state.as_vector()
         if self.loop.limits is None:
-            found = _run_linear(self._cut(state, gain, signals), start, np.concatenate(signals))
+            loop = self._cut(state, gain, signals)
+            found = _run_linear(loop, start, np.concatenate(signals), earlier)
         else:
             self._limited = self._limited or LimitedLoop(self._cut(state, gain, signals))
             if any(map(np.iscomplexobj, (*self._limited.loop[:3], start, *signals))):
                 return None
-            found = self._limited.run(start, [channel for X in signals for channel in X])
+            found = self._limited.run(start, [channel for X in signals for channel in X], earlier)
         return None if found is None else (state.from_vector(found[0]), found[1], found[2])
 
     def _cut(self, state: _State, gain: Matrix | None, signals: list[Array]) -> CutLoop:
@@ -261,7 +269,7 @@ class _LoopStepper:
         return np.sum(readings, axis=0)
 
 
-def _run_linear(loop: CutLoop, start: Array, signal: Array) -> Stretch | None:
+def _run_linear(loop: CutLoop, start: Array, signal: Array, earlier: Array) -> Stretch | None:
     """Run a loop without limits by `run_in_pieces`, or return None if the pieces do not meet."""
     matrix, x, command = (X[:, : -len(loop.command)] for X in loop[:3])  # it is closed already
     size, reading = len(start), np.vstack([x, loop.solver.solve(command)])
@@ -280,7 +288,7 @@ def _run_linear(loop: CutLoop, start: Array, signal: Array) -> Stretch | None:
     if not (max_abs(pieces.gaps, 2) <= CANCELLED * terms).all():
         return None
     outputs = pieces.outputs[..., : signal.shape[2]]
-    return pieces.final_state, outputs[: len(x)], outputs[len(x) :]
+    return pieces.final_state, np.concatenate([earlier, outputs[: len(x)]], 2), outputs[len(x) :]
 
 
 class CausalPlant:
@@ -301,11 +309,19 @@ class CausalPlant:
         self.ahead = max(int(self.delay.max()) + int(reads_next), 2)
         self._unknowns = np.arange(forcing.model.shape[1])
         self._rest = np.zeros((2, self.recurrence.size, forcing.model.shape[2]))
-        self._first_pulses = self._pulses_through_start()
+        given, cache = forcing.request.start, forcing.recurrence.cache
+        key = ("first pulses", back, self.ahead, given.is_mechanical, bool(given.known))
+        if key not in cache:
+            cache[key] = self._pulses_through_start()
+        self._first_pulses: list[Array] = cache[key]
 
     def start(self) -> Array:
         """Return the window of step 0."""
-        pair = self._pair(start_of(self.forcing)[0])
+        forcing, given = self.forcing, self.forcing.request.start
+        if given.known or given.is_mechanical or forcing.model.f or forcing.request.inputs.any():
+            pair = self._pair(start_of(forcing)[0])
+        else:  # nothing moves it from rest
+            pair = np.zeros((2, self.recurrence.size, forcing.request.traces))
         drives = multiplied_out(*self.drive(0, self.ahead - 1))
         return self._window(pair, 0, list(np.moveaxis(drives, 2, 0)))
 

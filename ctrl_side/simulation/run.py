@@ -31,7 +31,6 @@ _VARYING_STEPS_PER_CHUNK = 10_000
 _VALUES_PER_BLOCK = 2**16
 _FEWEST_STEPS_PER_BLOCK = 512
 _STEPS_PER_SLAB = 16  # the same for an x that is stored step by step
-_MOSTLY_ZERO = 0.03  # the share of nonzero entries below which a sparse product is faster
 _THIN = 24  # entries in an equation; up to here, a product for each step beats reordering x
 
 
@@ -258,11 +257,13 @@ class Residual:
         self.value = 0.0
         m, d, _ = self.model.shape
         self._matrices = coefficient_matrices(plant, forcing.request.first, forcing.span)
-        self._terms = {k: _compact(X) for k, X in enumerate(self._matrices) if k == 3 or _is_used(X)}
         self._joined = None
-        if all(X.ndim == 3 and len(X) == 1 for X in self._terms.values()):
-            # One wide product is faster than several narrow ones.
-            self._joined = np.concatenate(list(self._terms.values()), axis=2)
+        if all(matrix.ndim == 3 and len(matrix) == 1 for matrix in self._matrices):
+            # One wide product is faster than four narrow ones. Zero and diagonal ones need none.
+            used = {k: X[0] for k, X in enumerate(self._matrices) if k == 3 or X.any()}
+            self._diagonals = {k: np.diag(X) for k, X in used.items() if k < 3 and _is_diagonal(X)}
+            self._full = [k for k in used if k not in self._diagonals]
+            self._joined = np.hstack([used[k] for k in self._full])
         self._row_factors = forcing.plan.row_factors[:, :m, None]
         self._units = forcing.recurrence.units[:d, None]
         self._scale = self._scale_of_data()
@@ -302,7 +303,7 @@ class Residual:
             worst[index] = _peaks(np.nan_to_num(block_errors(begins[index]), posinf=0, neginf=0))
         if not rows_vary:
             worst *= self._row_factors
-        worst = np.nan_to_num(worst / np.where(self._scale > 0, self._scale, 1.0))
+        worst = np.fmax(worst / np.where(self._scale > 0, self._scale, 1.0), 0.0)  # NaN becomes 0
         self.value = max(self.value, float(worst.max()))
         if self.value > max(WORST_RESIDUAL, RESIDUAL_PER_TOL * self.model.tol):
             index, equation, trace = np.unravel_index(worst.argmax(), worst.shape)
@@ -320,12 +321,15 @@ class Residual:
             return self._left_side_by_steps(self._side_by_side, x.transpose(2, 0, 1), u)
         signals = [x[..., 2:], x[..., 1:-1], x[..., :-2], u]
         if self._joined is not None:
-            return apply(self._joined, np.concatenate([signals[k] for k in self._terms]))
-        first, *others = (
-            apply(on_steps(matrix, offset, u.shape[2]), signals[k])
-            for k, matrix in self._terms.items()
-        )
-        return sum(others, first)
+            total = apply(self._joined, np.concatenate([signals[k] for k in self._full]))
+            for k, diagonal in self._diagonals.items():
+                total = total + diagonal[:, None, None] * signals[k]
+            return total
+        A, B, C, D = (on_steps(matrix, offset, signals[0].shape[2]) for matrix in self._matrices)
+        total = apply(A, signals[0])
+        total += apply(B, signals[1])
+        total += apply(C, signals[2])
+        return total + apply(D, signals[3])
 
     @cached_property
     def _side_by_side(self) -> Matrix | None:
@@ -364,17 +368,10 @@ class Residual:
         return np.fmax.reduce(np.vstack(sizes), axis=0)
 
 
-def _is_used(coefficient: Matrix) -> bool:
-    """Tell whether a coefficient may have a nonzero entry."""
-    return coefficient.ndim == 2 or bool(coefficient.any())
-
-
-def _compact(coefficient: Matrix) -> Matrix:
-    """Return a constant dense coefficient as a sparse one, if it is mostly zero."""
-    if coefficient.ndim == 3 and len(coefficient) == 1:
-        if 0 < np.count_nonzero(coefficient) < _MOSTLY_ZERO * coefficient.size:
-            return sparse.csr_array(coefficient[0])
-    return coefficient
+def _is_diagonal(matrix: Array) -> bool:
+    """Tell whether a matrix is diagonal, and large enough for that to save time."""
+    is_large = len(matrix) == matrix.shape[1] > _THIN
+    return is_large and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
 def _is_stored_by_step(x: Array) -> bool:

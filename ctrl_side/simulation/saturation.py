@@ -7,7 +7,8 @@ only in pieces that reach a limit. The states follow afterwards, for all pieces 
 """
 
 from collections.abc import Iterator
-from itertools import compress, pairwise
+from functools import reduce
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from ..linalg.matrices import Array
 from ..linalg.thresholds import CANCELLED, ROUNDING
 from .request import Limits
 
-# Steps in a piece, tried in this order. A plant that grows fast without feedback needs short ones.
-_PIECE_LENGTHS = (64, 32, 16, 8, 4, 2)
-_MOST_ENTRIES = 2**22  # of the matrix from a piece's first state to its outputs
+LONGEST_PIECE = 64
+"""Its steps. It is halved for a plant that grows fast without its feedback."""
+
+_PART_LENGTH = 16  # steps whose outputs come from one product, whose cost grows with its square
 _FEW_VALUES = 400  # so many samples of signals and inputs in a piece are always cheap
 
 
@@ -103,29 +105,32 @@ class LimitedLoop:
     def __init__(self, loop: CutLoop) -> None:
         self.loop = loop
         size = len(loop.next_state)
-        # An output that reads only the state is known a step early. The states that merely hold
-        # it until then are so left out of the pieces.
-        self.is_early = ~loop.output[:, size:].any(axis=1)
-        early = loop.output[:, :size] @ loop.next_state
-        self.output = np.where(self.is_early[:, None], early, loop.output)
+        # Outputs that read only the state are known a step early. The states that merely hold
+        # them until then are so left out of the pieces.
+        self.lead = int(not loop.output[:, size:].any())
+        self.output = loop.output[:, :size] @ loop.next_state if self.lead else loop.output
         self.is_read = _sources(loop, np.vstack([self.output, loop.command]))[:size]
+        self._x = np.empty(0)  # used again for each stretch, since fresh memory is slow
         self._lifted: dict[tuple[int, bytes], _Lifted] = {}
 
-    def run(self, start: Array, signal: list[Array]) -> Stretch | None:
+    def run(self, start: Array, signal: list[Array], earlier: Array) -> Stretch | None:
         """Run from `start` under a signal, which has an array (trace, step) for each channel.
 
+        The outputs follow two `earlier` samples, in an array that the next run overwrites.
         Return None if anything overflows, or if no length of the pieces is accurate.
         """
         loop, (size, traces), count = self.loop, start.shape, signal[0].shape[1]
-        is_given = np.array([channel.any() for channel in signal])
+        is_given = np.array([X[:, -1].any() or X.any() for X in signal])  # the first test is quick
         given = list(compress(signal, is_given))
-        x = np.empty((len(loop.output), traces, count + 1))
+        if self._x.shape[-1] < count + 3:
+            self._x = np.empty((len(loop.output), traces, count + 3))
+        x = self._x
         u = np.empty((len(loop.command), traces, count))
-        x[..., 0] = loop.output[:, :size] @ start
-        outputs = [X[:, int(is_early) :] for X, is_early in zip(x, self.is_early, strict=True)]
+        x[..., :2], x[..., 2] = earlier, loop.output[:, :size] @ start
+        outputs = x[..., 2 + self.lead :][..., :count]
         for lifted in self._candidates(is_given, count):
             whole = (count - 1) // lifted.length * lifted.length
-            end = lifted.run(start[self.is_read], given, outputs, u[..., :whole])
+            end = lifted.run(start[self.is_read], given, outputs[..., :whole], u[..., :whole])
             if end is not None:
                 break
         else:
@@ -141,27 +146,23 @@ class LimitedLoop:
             current[-len(u) :] = loop.solver.solve(loop.command @ current)
             state = loop.next_state @ current
         u[..., whole:] = stacked[:, -len(u) :].transpose(1, 2, 0)
-        for output, last in zip(outputs, (self.output @ stacked).transpose(1, 2, 0), strict=True):
-            output[:, whole:count] = last
-        return (state, x[..., :count], u) if np.isfinite(state).all() else None
+        outputs[..., whole:] = (self.output @ stacked).transpose(1, 2, 0)
+        return (state, x[..., : count + 2], u) if np.isfinite(state).all() else None
 
     def _candidates(self, is_given: Array, count: int) -> Iterator["_Lifted"]:
         """Yield the loop over pieces of each affordable length, without the zero signals."""
         loop, size, inputs = self.loop, int(self.is_read.sum()), len(self.loop.command)
-        longest = min(
-            max(_FEW_VALUES, size) // (int(is_given.sum()) + inputs),
-            _MOST_ENTRIES // max(len(loop.output) * size, 1),
-            count - 1,
-        )
+        longest = min(max(_FEW_VALUES, size) // (int(is_given.sum()) + inputs), count - 1)
         columns = np.concatenate([self.is_read, is_given, np.ones(inputs, bool)])
-        for length in _PIECE_LENGTHS:
-            if length <= max(longest, _PIECE_LENGTHS[-1]):
-                key = (length, is_given.tobytes())
-                if key not in self._lifted:
-                    matrices = loop.next_state[self.is_read], self.output, loop.command
-                    reduced = CutLoop._make([*(X[:, columns] for X in matrices), loop.solver])
-                    self._lifted[key] = _Lifted(reduced, length)
-                yield self._lifted[key]
+        length = min(LONGEST_PIECE, 2 ** max(longest.bit_length() - 1, 1))
+        while length > 1:
+            key = (length, is_given.tobytes())
+            if key not in self._lifted:
+                matrices = loop.next_state[self.is_read], self.output, loop.command
+                reduced = [matrix.compress(columns, axis=1) for matrix in matrices]
+                self._lifted[key] = _Lifted(CutLoop._make([*reduced, loop.solver]), length)
+            yield self._lifted[key]
+            length //= 2
 
 
 class _Lifted:
@@ -174,35 +175,42 @@ class _Lifted:
     def __init__(self, loop: CutLoop, length: int) -> None:
         self.loop, self.length = loop, length
         self.size, self.inputs = size, inputs = len(loop.next_state), len(loop.command)
-        T, G = np.hsplit(loop.next_state, [size])
-        self.given = given = size + length * (G.shape[1] - inputs)  # data known beforehand
-        self.to_last_step = _to_last_step(T, G, length)
-        self.to_next_piece = loop.next_state @ self.to_last_step
-        self.to_commands = _at_each_step(loop.command, T, G, length)
+        powers = _Powers(loop.next_state, length)
+        to_last_step, to_commands = powers.to_last_step(), powers.at_each_step(loop.command)
+        self.given = given = to_last_step.shape[1] - inputs * length  # the data known beforehand
+        self.to_next_piece = loop.next_state @ to_last_step
+        self.to_end = np.vstack([to_last_step, to_commands[..., -1]]).T
 
-        used = _sources(loop, loop.output)  # a plant that is cut off reads nothing of its controller
-        plant = np.hsplit(loop.next_state[used[:size]][:, used], [used[:size].sum()])
-        self.to_outputs = _at_each_step(loop.output[:, used], plant[0], plant[1], length)
-        self.shown = np.flatnonzero(np.append(used[:size], used[size:].repeat(length)))
+        # A plant that is cut off reads nothing of its controller.
+        used = _sources(loop, loop.output)
+        self.plant_states, self.plant_channels = map(np.flatnonzero, np.split(used, [size]))
+        plant = loop.next_state[self.plant_states][:, used]
+        self.part_length = min(length, _PART_LENGTH)
+        powers = _Powers(plant, self.part_length)
+        to_outputs = powers.at_each_step(loop.output[:, used]).swapaxes(0, 1)
+        to_end = plant @ powers.to_last_step()
+        self.over_part = np.hstack([to_end.T, to_outputs.reshape(len(to_outputs), -1)])
 
-        # Close the loop without limits, by forward substitution.
-        free = np.zeros((inputs * length, given))
-        by_step = self.to_commands.transpose(2, 0, 1)  # (step, input, data)
-        for step, command in enumerate(loop.solver.inverse @ by_step):
-            free[step::length] = command[:, :given] + command[:, given:] @ free
-        end = self.to_next_piece[:, :given] + self.to_next_piece[:, given:] @ free
-        self.without_limits = np.hstack([free.T, end.T])  # gives u and the next piece's state
-
-        self.from_given = self.to_commands[:, :given].mT.reshape(-1, given)
-        # With the identity added, a step's rows read its own command and the inputs before it.
+        self.from_given = to_commands[:, :given].mT.reshape(-1, given)
+        from_inputs = to_commands[:, given:].transpose(2, 0, 1).copy()  # (step, input, inputs)
         own = np.eye(inputs * length).reshape(inputs, length, -1).swapaxes(0, 1)
-        rows = np.ascontiguousarray(by_step[..., given:] + own)
+        # With the identity added, a step's rows read its own command and the inputs before it.
+        rows = from_inputs + own
         self.from_earlier = loop.solver.inverse @ rows if loop.solver.clipping_suffices else rows
 
-    def run(
-        self, start: Array, signal: list[Array], outputs: list[Array], u: Array
-    ) -> Array | None:
-        """Fill in `u` and as many steps of the `outputs`, and return the state after them.
+        # Close the loop without limits, by forward substitution.
+        closing = np.eye(inputs * length)
+        for step, own_rows in enumerate(loop.solver.inverse @ rows):
+            closing[step::length] = own_rows @ closing
+        free = closing @ self.from_given
+        end = self.to_next_piece[:, :given] + self.to_next_piece[:, given:] @ free
+        self.without_limits = np.vstack([free, end]).T.copy()  # to u and the next piece's state
+
+        self.moduli = [np.abs(matrix) for matrix in (*loop[:3], loop.solver.inverse)]
+        self.copied = np.argwhere(loop.next_state[:, :size] == 1)[::-1]  # (state, its source)
+
+    def run(self, start: Array, signal: list[Array], outputs: Array, u: Array) -> Array | None:
+        """Fill in `outputs` and `u`, and return the state after them.
 
         Return None unless the pieces meet to rounding.
         """
@@ -215,46 +223,65 @@ class _Lifted:
             place[:] = channel[:, :count].reshape(shape)
         seams = self._find_inputs(start, data)
 
-        # Splitting the time axis gives a view, so the results arrive in their places.
-        u.reshape(-1, *shape)[:] = by_channel[len(signal) :]
-        shown = data.take(self.shown, axis=2).swapaxes(0, 1)
-        for output, matrix in zip(outputs, self.to_outputs, strict=True):
-            np.matmul(shown, matrix, out=output[:, :count].reshape(shape))
-        last = np.array([X[:, self.length - 1 : count : self.length].T.ravel() for X in outputs])
+        u.reshape(-1, *shape)[:] = by_channel[len(signal) :]  # splitting an axis gives a view
+        self._find_outputs(data, outputs)
+        last = outputs[..., self.length - 1 :: self.length].mT.reshape(len(outputs), -1)
         return seams[-1].T if self._pieces_meet(data, seams, last) else None
+
+    def _find_outputs(self, data: Array, outputs: Array) -> None:
+        """Fill in the outputs, for the same part of all pieces at once."""
+        pieces, traces, _ = data.shape
+        rows, size = data.reshape(pieces * traces, -1), len(self.plant_states)
+        parts = (self.length // self.part_length, self.part_length)
+        drives = rows[:, self.size :].reshape(len(rows), -1, *parts)
+        places = outputs.reshape(-1, traces, pieces, *parts).transpose(3, 2, 1, 0, 4)
+        current = np.empty((len(rows), len(self.over_part)))
+        current[:, :size] = rows[:, self.plant_states]
+        slots = current[:, size:].reshape(len(rows), -1, self.part_length).swapaxes(0, 1)
+        found = np.empty((len(rows), self.over_part.shape[1]))
+        for part, place in enumerate(places):
+            for slot, channel in zip(slots, self.plant_channels, strict=True):
+                slot[:] = drives[:, channel, part]
+            np.matmul(current, self.over_part, out=found)
+            current[:, :size] = found[:, :size]
+            place[:] = found[:, size:].reshape(place.shape)
 
     def _find_inputs(self, start: Array, data: Array) -> Array:
         """Fill in the first state and the inputs of each piece, and return the states after."""
-        assert self.loop.solver.limits is not None
-        low, high = (limit.repeat(self.length) for limit in self.loop.solver.limits)
         on_state, on_signal = np.vsplit(self.without_limits, [self.size])
-        rows = data.reshape(-1, data.shape[2])
+        rows, count = data.reshape(-1, data.shape[2]), self.inputs * self.length
         found = (rows[:, self.size : self.given] @ on_signal).reshape(*data.shape[:2], -1)
-        inputs, seams = found[..., : len(low)], found[..., len(low) :]
+        inputs, seams = found[..., :count], found[..., count:]
+        # Whole rows, with no limits on the state, compare faster than parts of them.
+        low, high = np.full(found.shape[1:], -np.inf), np.full(found.shape[1:], np.inf)
+        assert self.loop.solver.limits is not None
+        low[:, :count], high[:, :count] = np.repeat(self.loop.solver.limits, self.length, axis=1)
         state = start.T
-        for piece, both, u, end in zip(data, found, inputs, seams, strict=True):
-            piece[:, : self.size] = state
+        for piece, (both, end) in enumerate(zip(found, seams, strict=True)):
             both += state @ on_state
-            is_beyond = (u < low) | (u > high)
+            is_beyond = (both < low) | (both > high)
             if np.count_nonzero(is_beyond):
                 traces = np.flatnonzero(is_beyond.any(axis=1))
-                first = int(is_beyond.reshape(-1, self.length).any(axis=0).argmax())
-                clipped = piece[traces]
-                u[traces] = clipped[:, self.given :] = self._saturate(clipped, u[traces], first)
+                clipped = data[piece, traces]
+                clipped[:, : self.size] = state[traces]
+                clipped[:, self.given :] = inputs[piece, traces]
+                self._saturate(clipped, int((np.nonzero(is_beyond)[1] % self.length).min()))
+                inputs[piece, traces] = clipped[:, self.given :]
                 end[traces] = clipped @ self.to_next_piece.T
             state = end
+        data[0, :, : self.size], data[1:, :, : self.size] = start.T, seams[:-1]
         data[..., self.given :] = inputs
         return seams
 
-    def _saturate(self, data: Array, unlimited: Array, first: int) -> Array:
-        """Return the inputs of a piece whose `unlimited` ones hold until the step `first`."""
+    def _saturate(self, data: Array, first: int) -> None:
+        """Correct the inputs in a piece's data, from the `first` step that reaches a limit."""
         solver, traces = self.loop.solver, len(data)
         assert solver.limits is not None
         low, high = solver.limits
-        # These commands still lack the effect of the piece's inputs. They turn into inputs in place.
+        # These commands lack the effect of the piece's inputs, and turn into inputs in place.
         work = self.from_given @ data[:, : self.given].T
         by_step = work.reshape(self.inputs, -1, traces).swapaxes(0, 1)
-        by_step[:first] = unlimited.reshape(traces, self.inputs, -1).T[:first]
+        by_step[:first] = data[:, self.given :].reshape(traces, self.inputs, -1).T[:first]
         steps = zip(self.from_earlier[first:], by_step[first:], strict=True)
         if not solver.clipping_suffices:
             for rows, u in steps:
@@ -272,7 +299,7 @@ class _Lifted:
             low, high = (limit[:, None].repeat(traces, axis=1) for limit in (low, high))
             for rows, u in steps:
                 np.minimum(np.maximum(rows.dot(work), low), high, out=u)
-        return work.T
+        data[:, self.given :] = work.T
 
     def _pieces_meet(self, data: Array, seams: Array, last_outputs: Array) -> bool:
         """Return whether the last step of each piece is a step of the loop itself, to rounding.
@@ -280,10 +307,11 @@ class _Lifted:
         That step is the furthest from the piece's first state, so its terms cancel the most.
         """
         loop, size, columns = self.loop, self.size, data.reshape(-1, data.shape[2]).T
-        last = self.to_last_step @ columns
+        at_end = np.ascontiguousarray((columns.T @ self.to_end).T)
+        last, last_command = at_end[: -self.inputs], at_end[-self.inputs :]
         command = loop.command @ last
         found = [seams.reshape(last.shape[1], size).T, last_outputs]
-        found += [self.to_commands[..., -1] @ columns, last[-self.inputs :]]
+        found += [last_command, last[-self.inputs :]]
         expected = [loop.next_state @ last, loop.output @ last, command, loop.solver.solve(command)]
 
         # A controller's state has no known units, so each gap is judged by the terms of its row,
@@ -291,14 +319,12 @@ class _Lifted:
         sizes = np.abs(last)
         sizes[:size] = np.maximum(sizes[:size], np.abs(columns[:size]))
         sizes = np.maximum.accumulate(sizes.reshape(-1, *data.shape[:2]), 1).reshape(last.shape)
-        terms = np.abs(loop.next_state) @ sizes
-        copies, sources = np.nonzero(loop.next_state[:, :size] == 1)
-        for copy, source in zip(copies[::-1], sources[::-1], strict=True):
+        to_state, to_output, to_command, to_u = self.moduli
+        terms = to_state @ sizes
+        for copy, source in self.copied:
             terms[copy] = np.maximum(terms[copy], terms[source])  # it inherits rounding
         sizes[:size] = np.maximum(sizes[:size], terms)
-        of_command = np.abs(loop.command) @ sizes
-        of_u = np.abs(loop.solver.inverse) @ of_command
-        scales = [terms, np.abs(loop.output) @ sizes, of_command, of_u]
+        scales = [terms, to_output @ sizes, to_command @ sizes, to_u @ to_command @ sizes]
         allowed = ROUNDING * max(size, 1)  # longer sums round more
         return all(
             (np.abs(ours - theirs) <= allowed * scale).all()
@@ -308,40 +334,46 @@ class _Lifted:
 
 def _sources(loop: CutLoop, reading: Array) -> Array:
     """Return a mask of the entries of (state, signal, u) that affect a reading, now or later."""
-    used = reading.any(axis=0)
-    while (further := loop.next_state[used[: len(loop.next_state)]].any(axis=0) & ~used).any():
+    used, reads = np.asarray(reading.any(axis=0)), loop.next_state != 0
+    while (further := reads[used[: len(reads)]].any(axis=0) & ~used).any():
         used |= further
     return used
 
 
-def _to_last_step(T: Array, G: Array, length: int) -> Array:
-    """Return the matrix from a piece's data to the stacked (state, signal, u) of its last step."""
-    size, driven = G.shape
-    on_steps = np.zeros((size + driven, driven, length))
-    on_steps[size:, :, -1] = np.eye(driven)
-    on_steps[:size, :, :-1] = _times_powers(G.T, T.T, length - 1)[::-1].T
-    on_state = np.vstack([np.linalg.matrix_power(T, length - 1), np.zeros((driven, size))])
-    return np.hstack([on_state, on_steps.reshape(size + driven, -1)])
+class _Powers:
+    """The step s(n+1) = T s(n) + G w(n), given as [T G], over a length that is a power of two."""
+
+    def __init__(self, step: Array, length: int) -> None:
+        T, self.G = np.hsplit(step, [len(step)])
+        self.length = length
+        self.squares = [T]  # T, T², T⁴, ...
+        while 2 ** len(self.squares) < length:
+            self.squares.append(self.squares[-1] @ self.squares[-1])
+
+    def to_last_step(self) -> Array:
+        """Return the matrix from the first s and all w to the stacked (s, w) of the last step."""
+        size, driven = self.G.shape
+        on_steps = np.zeros((size + driven, driven, self.length))
+        on_steps[size:, :, -1] = np.eye(driven)
+        on_steps[:size, :, :-1] = _times_powers(self.G.T, [X.T for X in self.squares])[-2::-1].T
+        on_state = np.vstack([reduce(np.matmul, self.squares), np.zeros((driven, size))])
+        return np.hstack([on_state, on_steps.reshape(size + driven, driven * self.length)])
+
+    def at_each_step(self, reading: Array) -> Array:
+        """Return a reading of (s, w) at each step, as (row, the first s and all w, step)."""
+        (size, driven), length = self.G.shape, self.length
+        on_state = _times_powers(reading[:, :size], self.squares)
+        pulses = np.zeros((len(reading), driven, 2 * length - 1))  # by age, from 1 - length
+        pulses[..., length - 1] = reading[:, size:]
+        pulses[..., length:] = (on_state[:-1] @ self.G).transpose(1, 2, 0)
+        toeplitz = sliding_window_view(pulses, length, axis=2)[:, :, ::-1]
+        on_steps = toeplitz.reshape(len(reading), driven * length, length)
+        return np.concatenate([on_state.transpose(1, 2, 0), on_steps], axis=1)
 
 
-def _at_each_step(reading: Array, T: Array, G: Array, length: int) -> Array:
-    """Return a reading of (state, signal, u) at each step of a piece, as (row, data, step)."""
-    size, driven = G.shape
-    on_state = _times_powers(reading[:, :size], T, length)
-    pulses = np.zeros((len(reading), driven, 2 * length - 1))  # by age, from 1 - length
-    pulses[..., length - 1] = reading[:, size:]
-    pulses[..., length:] = (on_state[:-1] @ G).transpose(1, 2, 0)
-    toeplitz = sliding_window_view(pulses, length, axis=2)[:, :, ::-1]
-    result = np.empty((len(reading), size + driven * length, length))
-    result[:, :size] = on_state.transpose(1, 2, 0)
-    result[:, size:].reshape(toeplitz.shape)[:] = toeplitz
-    return result
-
-
-def _times_powers(rows: Array, T: Array, count: int) -> Array:
-    """Return the stack of rows @ T^k, for k from 0 to count - 1."""
-    products = np.empty((count, *rows.shape))
-    products[0] = rows
-    for earlier, later in pairwise(products):
-        np.dot(earlier, T, out=later)
-    return products
+def _times_powers(rows: Array, squares: list[Array]) -> Array:
+    """Return the stack of rows @ T^k for k = 0, 1, ..., from the matrices T, T², T⁴, ..."""
+    products = rows
+    for square in squares:
+        products = np.vstack([products, products @ square])
+    return products.reshape(2 ** len(squares), *rows.shape)

@@ -12,6 +12,7 @@ from ctrl_side.simulation import closed_loop, run, saturation
 from ctrl_side.simulation.request import Limits
 from tests.support import limited_loops
 from tests.support.mechanisms import mechanism
+from tests.support.seeds import seeds
 from tests.support.servo import DT, servo_model, smooth_move
 
 LOOPS = {
@@ -148,3 +149,28 @@ def test_algebraic_loop_against_every_choice_of_saturated_inputs(seed):
             if np.allclose(trial, np.clip(command + gain @ trial, -1, 1), rtol=0, atol=1e-12):
                 break
         assert np.allclose(u, trial, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", seeds(0, 150))
+def test_random_loops_in_any_units_and_chunks(seed, monkeypatch):
+    """Static plants, feedthrough, loads, signals that are zero for a while, and unused states."""
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(run, "_VALUES_PER_CHUNK", rng.choice([3000, 2**21]))
+    d, p, q, order, traces = rng.integers([1, 1, 1, 0, 1], [5, 3, 3, 4, 4])
+    steps, units = rng.integers(210, 500), 10.0 ** rng.uniform(-4, 4, d)
+    A, B, C = rng.normal(size=(3, d, d)) * (rng.random((3, 1, d)) < 0.5) / (4 * d)
+    leading = rng.integers(0, 3, d)  # the order of each equation
+    A, B = A * (leading == 2)[:, None], B * (leading >= 1)[:, None]
+    A, B, C = ((X + np.diag(leading == 2 - k)) * units for k, X in enumerate((A, B, C)))
+    D, f = rng.normal(size=(d, p)), rng.normal(size=(d, steps + 4)) if seed % 2 else None
+    plant = cs.DescriptorSystem2(A, B, C, D, f, Cp=rng.normal(size=(q, d)) * units)
+    shapes = ((order, order), (order, q), (p, order), (p, q))
+    *dynamics, direct = (0.1 * rng.normal(size=shape) for shape in shapes)
+    controller = ct.ss(*dynamics, direct / 5, True)  # a strong algebraic loop has no unique input
+    r = rng.normal(size=(p, traces, steps)) * (np.arange(steps) > rng.choice([-1, steps // 2]))
+    limit = rng.choice([0.5, 3])
+    simulate = partial(plant.simulate, steps, r, feedback=controller, limits=(-limit, limit))
+    found, expected = simulate(), one_step_at_a_time(simulate)
+    assert_close(found.x.T * units, expected.x.T * units)
+    assert_close(found.u, expected.u)
+    assert abs(found.u).max() <= limit
