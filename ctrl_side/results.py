@@ -608,7 +608,9 @@ class Controller:
         Warns
         -----
         AccuracyWarning
-            If rounding the coefficients to `dtype` changes the loop by more than 0.1%.
+            If errors of the size of the rounding in `dtype` change the loop by more than 0.1%.
+        DescriptorWarning
+            If `limits` allows more than the ctrlrange of a MuJoCo model.
 
         Examples
         --------
@@ -631,6 +633,7 @@ class Controller:
             u0=np.zeros(len(design.inputs)) if point is None else point.inputs,
             advancing=[design.outputs[k] for k in advancing_outputs(self.plant._model, point)],
             limits=parse_limits((None, None) if limits is None else limits, design.inputs),
+            point=point,
         )
         with errors.collected_warnings():  # this model only guides the scaling and the check
             plant = self.plant.to_ss(minimal=True)

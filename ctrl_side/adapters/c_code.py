@@ -21,16 +21,18 @@ import numpy as np
 from ..arguments.values import as_choice
 from ..design.output_feedback import OutputFeedback
 from ..equations.law import DeltaModel
-from ..errors import DescriptorError, listing, warn
+from ..equations.operating_point import LimitedPoint, OperatingPoint
+from ..errors import AccuracyWarning, DescriptorError, listing, warn
 from ..linalg.matrices import Array
+from ..linalg.thresholds import SENSITIVE_LOOP, SPOILED_LOOP
 from ..simulation.request import Limits
 from .embedded_law import (
     EmbeddedLaw,
     coupled_by_limits,
+    effect_of_rounding,
     embedded_law,
     number_format,
     rounded,
-    warn_if_rounding_spoils,
 )
 from .file_contents import FilePath
 
@@ -64,6 +66,7 @@ class Interface:
     u0: Array
     advancing: list[str]  # the outputs that grow with time in a steady motion
     limits: Limits
+    point: OperatingPoint | None
 
 
 def _require_c_name(name: object) -> None:
@@ -101,9 +104,11 @@ def write_c(
         raise DescriptorError(f"folder must be the path of a folder; got {type(folder).__name__}.")
     model = DeltaModel(plant.A - np.eye(plant.nstates), plant.B, plant.C, plant.D)
     law = embedded_law(design.law, model, signals.tracked, design.poles)
-    code = _Code(name, dtype, law, signals)
-    warn_if_rounding_spoils(law, dtype, model, design.poles)
+    effect = effect_of_rounding(law, dtype, model, design.poles)
+    code = _Code(name, dtype, law, signals, in_two_parts=effect > SENSITIVE_LOOP)
+    _warn_if_rounding_spoils(effect, dtype)
     _warn_if_point_is_out_of_reach(signals)
+    _warn_if_machine_clips_first(signals)
     if signals.advancing:
         warn(
             f"The operating point is a steady motion, in which {listing(signals.advancing)} keeps "
@@ -116,6 +121,18 @@ def write_c(
     return header, source
 
 
+def _warn_if_rounding_spoils(effect: float, dtype: str) -> None:
+    """Warn of a loop so sensitive that the rounding of each product will show in it."""
+    if effect > SPOILED_LOOP:
+        change = f"changes the closed loop's response by up to {100 * effect:.3g}%"
+        warn(
+            f"The controller is too sensitive for {dtype}: rounding its numbers to {dtype} "
+            f"{change if effect < np.inf else 'makes the closed loop unstable'}. "
+            'Use dtype="double", or design with a longer dt or a smaller model.',
+            AccuracyWarning,
+        )
+
+
 def _warn_if_point_is_out_of_reach(signals: Interface) -> None:
     """Warn of limits that exclude the operating point, as those given in deviations may."""
     for label, held, low, high in zip(signals.inputs, signals.u0, *signals.limits, strict=True):
@@ -124,6 +141,19 @@ def _warn_if_point_is_out_of_reach(signals: Interface) -> None:
                 f"limits keeps {label} in [{low:g}, {high:g}], but the operating point needs "
                 f"{held:g}. The limits of the C code are absolute values, and not deviations."
             )
+
+
+def _warn_if_machine_clips_first(signals: Interface) -> None:
+    """Warn of inputs that may go beyond the machine's own range, which its runs keep them in."""
+    point, (low, high) = signals.point, signals.limits
+    if not isinstance(point, LimitedPoint):
+        return
+    if len(beyond := np.flatnonzero((low < point.low) | (high > point.high))):
+        ranges = [f"{signals.inputs[k]} in [{point.low[k]}, {point.high[k]}]" for k in beyond]
+        warn(
+            f"The model's ctrlrange keeps {listing(ranges)}, and machine.simulate() allows for "
+            "that. The C code does not, so it can wind up. Pass that range as limits."
+        )
 
 
 def _write_all_or_none(texts: dict[Path, str]) -> None:
@@ -185,11 +215,18 @@ def _elements(**sizes: int) -> list[str]:
 
 
 class _Code:
-    """The text of the two files. The equations are those of `EmbeddedLaw`, without zero terms."""
+    """The text of the two files. The equations are those of `EmbeddedLaw`, without zero terms.
 
-    def __init__(self, name: str, dtype: str, law: EmbeddedLaw, signals: Interface) -> None:
+    A coefficient `in_two_parts` is its rounded value plus what rounding left out. That error would
+    be the same in each sample, and so add up, whereas the errors of the products average out.
+    """
+
+    def __init__(
+        self, name: str, dtype: str, law: EmbeddedLaw, signals: Interface, in_two_parts: bool
+    ) -> None:
         self.name, self.dtype, self.signals = name, dtype, signals
-        self.law = law.rounded(dtype)
+        self.law, self.in_two_parts = law, in_two_parts
+        self.coupling = rounded(law.coupling, dtype)
         self.format = number_format(dtype)
         self.float_h = "FLT" if dtype == "float" else "DBL"  # the prefix of the macros there
         self.order, self.p = len(law.change), len(signals.inputs)
@@ -198,7 +235,7 @@ class _Code:
         self.y0, self.u0 = rounded(signals.y0, dtype), rounded(signals.u0, dtype)
         self.limited = np.isfinite(signals.limits.low) | np.isfinite(signals.limits.high)
         self.limits = self._rounded_inward(signals.limits)
-        self.coupled = coupled_by_limits(self.law.coupling, self.limited)
+        self.coupled = coupled_by_limits(self.coupling, self.limited)
         self.init = f"void {name}_init({name}_state *state, const {dtype} *y, const {dtype} *u)"
         self.step = (
             f"void {name}_step({name}_state *state, const {dtype} *y, const {dtype} *set_points,\n"
@@ -307,7 +344,7 @@ class _Code:
                 "points, subtract what that motion has added since the time zero: "
                 f"{', '.join(map(_quoted, signals.advancing))}."
             )
-        if not np.array_equal(self.law.coupling, np.eye(self.p)):
+        if not np.array_equal(self.coupling, np.eye(self.p)):
             paragraphs.append(
                 "A measurement feels the input at once, and the law takes y to hold the effect of "
                 "the u that it is about to give. For hardware, where that cannot be, design with "
@@ -334,8 +371,10 @@ class _Code:
         ]
         if self.order:
             parts.append(_ADD)
+        if self.in_two_parts:
+            parts.append(_CORRECTION)
         if self.coupled:
-            rows = (self._list("{", row, "},") for row in self.law.coupling * self.limited)
+            rows = (self._list("{", row, "},") for row in self.coupling * self.limited)
             parts.append("static const real COUPLING[NU][NU] = {")
             parts += [*_indented(line for row in rows for line in row), "};\n"]
             passes = 10 + 3 ** min(int(self.limited.sum()), 6)
@@ -394,7 +433,7 @@ class _Code:
             lines.append("saturate(wanted, applied, cut);")
         else:
             lines += self._loop("NU", "applied[i] = clipped(wanted[i], i)")
-            for k, gain in enumerate(np.where(self.limited, law.coupling.diagonal(), 1)):
+            for k, gain in enumerate(np.where(self.limited, self.coupling.diagonal(), 1)):
                 divided = "" if gain == 1 else f" / {self._number(gain)}"
                 lines.append(f"cut[{k}] = (applied[{k}] - wanted[{k}]){divided};")
         if order:
@@ -443,16 +482,23 @@ class _Code:
 
     def _assigned(self, array: str, matrix: Array, signals: list[str], how: str = "=") -> list[str]:
         """Return the statements that assign a matrix times the signals to an array."""
-        lines = []
-        for k, row in enumerate(matrix):
-            terms: list[str] = []
-            for gain, signal in zip(row, signals, strict=True):
-                factor = "" if abs(gain) == 1 else f"{self._number(abs(gain))} * "
-                if gain:
-                    signs = ("+ ", "- ") if terms else ("", "-")
-                    terms.append(f"{signs[int(gain < 0)]}{factor}{signal}")
-            lines += _wrapped(f"{array}[{k}] {how} ", terms or ["0"], ";")
+        lines, leading = [], rounded(matrix, self.dtype)
+        for k, remainder in enumerate(rounded(matrix - leading, self.dtype)):
+            lines += _wrapped(f"{array}[{k}] {how} ", self._terms(leading[k], signals), ";")
+            if self.in_two_parts and remainder.any():
+                added = f"{array}[{k}] {'+=' if how == '=' else how} correction("
+                lines += _wrapped(added, self._terms(remainder, signals), ");")
         return lines
+
+    def _terms(self, gains: Array, signals: list[str]) -> list[str]:
+        """Return the terms of a sum of products, with their signs."""
+        terms: list[str] = []
+        for gain, signal in zip(gains, signals, strict=True):
+            factor = "" if abs(gain) == 1 else f"{self._number(abs(gain))} * "
+            if gain:
+                signs = ("+ ", "- ") if terms else ("", "-")
+                terms.append(f"{signs[int(gain < 0)]}{factor}{signal}")
+        return terms or ["0"]
 
     def _plus(self, value: float) -> str:
         """Return the text that adds a constant, which is empty for zero."""
@@ -517,6 +563,15 @@ static void add(real *x, real *lost, const real *change)
         lost[i] = due - added;
         x[i] = sum;
     }
+}
+"""
+
+_CORRECTION = """\
+/* What the rounding of the coefficients left out of a sum. volatile keeps the two apart. */
+static real correction(real terms)
+{
+    volatile real apart = terms;
+    return apart;
 }
 """
 

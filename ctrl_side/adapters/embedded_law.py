@@ -23,7 +23,7 @@ from scipy.linalg import block_diag
 
 from ..design.margins import frequency_response, sensitivity
 from ..equations.law import ControlLaw, DeltaModel
-from ..errors import AccuracyWarning, DescriptorError, NotUniqueError, warn
+from ..errors import DescriptorError, NotUniqueError
 from ..linalg.matrices import Array, max_abs
 from ..linalg.rank import clean_product
 from ..linalg.rates import balance_state_matrix
@@ -192,34 +192,25 @@ def coupled_by_limits(coupling: Array, limited: Array) -> bool:
     return bool(crosses.any())
 
 
-def warn_if_rounding_spoils(
+def effect_of_rounding(
     exact: EmbeddedLaw, dtype: str, plant: DeltaModel[Array], poles: Spectrum
-) -> None:
-    """Warn if the rounded coefficients make the loop unstable, or change its sensitivity."""
+) -> float:
+    """Return the share by which rounded coefficients change the sensitivity, or inf if unstable."""
     laws = exact.on_measurements(), exact.rounded(dtype).on_measurements()
     if all(map(np.array_equal, *laws)):
-        return
+        return 0.0
     loops = [sensitivity(plant, law) for law in laws]
     before, after = (_growth(loop.delta) for loop in loops)
     # Modes that the design ignores are on the circle already, so growth is judged by the others.
     if after > max(before, 0.0) + SPOILED_LOOP * poles.depths.min(initial=1.0):
-        effect = "makes the closed loop unstable"
-    else:
-        lowest = np.abs(poles.offsets).min(initial=1.0) / _BELOW_SLOWEST
-        resonances = np.angle(poles.values[poles.values.imag > 0])
-        angles = np.append(np.geomspace(lowest, np.pi, _GRID), resonances)
-        S, S_rounded = (np.array([*map(frequency_response(loop), angles)]) for loop in loops)
-        # Unlike a norm, the largest eigenvalue does not depend on the units of the inputs.
-        size, error = (np.abs(np.linalg.eigvals(X)).max(axis=1) for X in (S, S_rounded - S))
-        change = (error / np.maximum(size, 1)).max()
-        if change <= SPOILED_LOOP:
-            return
-        effect = f"changes the closed loop's response by up to {100 * change:.3g}%"
-    warn(
-        f'Rounding the coefficients to {dtype} {effect}. Use dtype="double", or design with a '
-        "longer dt or a smaller model.",
-        AccuracyWarning,
-    )
+        return np.inf
+    lowest = np.abs(poles.offsets).min(initial=1.0) / _BELOW_SLOWEST
+    resonances = np.angle(poles.values[poles.values.imag > 0])
+    angles = np.append(np.geomspace(lowest, np.pi, _GRID), resonances)
+    S, S_rounded = (np.array([*map(frequency_response(loop), angles)]) for loop in loops)
+    # Unlike a norm, the largest eigenvalue does not depend on the units of the inputs.
+    size, error = (np.abs(np.linalg.eigvals(X)).max(axis=1) for X in (S, S_rounded - S))
+    return float((error / np.maximum(size, 1)).max())
 
 
 def _growth(delta: Array) -> float:

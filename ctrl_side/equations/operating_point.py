@@ -49,7 +49,7 @@ class OperatingPoint:
         """Say whether it moves, and give each vector that has entries."""
         is_moving = self.velocity.any()
         lines = [f"Operating point {'in steady motion' if is_moving else 'at rest'}"]
-        for field in fields(self):
+        for field in fields(OperatingPoint):
             vector = getattr(self, field.name)
             if len(vector) and (is_moving or field.name != "velocity"):
                 start = f"{field.name + ':':<10}"
@@ -65,10 +65,20 @@ class OperatingPoint:
         return "\n".join(lines)
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class LimitedPoint(OperatingPoint):
+    """The operating point of a machine that clips its own inputs, to between these values."""
+
+    low: Array
+    high: Array
+
+
 def between(
     point: OperatingPoint | None, outputs: list[int], inputs: list[int]
 ) -> OperatingPoint | None:
     """Return the operating point of a model with only the chosen outputs and inputs."""
     if point is None:
         return None
+    if isinstance(point, LimitedPoint):
+        point = replace(point, low=point.low[inputs], high=point.high[inputs])
     return replace(point, outputs=point.outputs[outputs], inputs=point.inputs[inputs])

@@ -216,6 +216,9 @@ ALMOST_NO_MARGIN = 0.1
 AT_A_ZERO = 1e-3
 """A frequency this near a zero, relative to itself, is at it. Sampling moves zeros about so far."""
 
+SENSITIVE_LOOP = 5e-6
+"""Rounded coefficients that change a loop's sensitivity by a larger share are corrected in C."""
+
 SPOILED_LOOP = 1e-3
 """Rounded coefficients that change a loop's sensitivity by a larger share get a warning."""
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from ..equations.operating_point import OperatingPoint
+from ..equations.operating_point import LimitedPoint, OperatingPoint
 from ..errors import AccuracyWarning, DescriptorError, RankWarning, listing, warn
 from ..linalg.matrices import Array, max_abs, probe
 from ..linalg.rank import main_entries
@@ -85,7 +85,9 @@ def linearized(
         values = _in_turning_frames(values, equations, point)
     outputs = equations.output(point.q, v, point.u, np.zeros(len(v)))
     needed = {name: X for name, X in values.items() if X.size and (name != "Hq" or X.any())}
-    return needed | {"tol": tol}, OperatingPoint(point.q, v, point.u, outputs, point.forces)
+    vectors, own = (point.q, v, point.u, outputs, point.forces), equations.input_range
+    found = OperatingPoint(*vectors) if own is None else LimitedPoint(*vectors, own.low, own.high)
+    return needed | {"tol": tol}, found
 
 
 def _matrices(pose: _Pose, near: Expansion, point: Point) -> tuple[dict[str, Estimate], Array]:

@@ -83,6 +83,7 @@ def nominal_run(
     the law measures, which may be (q, v). `labels` name the coordinates.
     """
     count, rates = len(time), [f"{label}'" for label in labels]
+    positions = equations.position_labels or labels
     if move is None:
         sizes = equations.inputs, wiring.law.measurements, 2 * len(labels)
         inputs, outputs, states = (np.zeros((size, 1, count)) for size in sizes)
@@ -91,13 +92,17 @@ def nominal_run(
     if point is not None:
         inputs = inputs + point.inputs[:, None, None]
     if wiring.reads_state:
-        q = move.rows(labels if point else equations.position_labels or labels)[..., :count]
+        # A run of the machine holds whole positions, and a linear one holds steps from a position.
+        is_whole = point is None and set(positions) <= set(move.state_labels)
+        q = move.rows(positions if is_whole else labels)[..., :count]
         # Gains of a difference scheme read no velocity, and its moves have none.
         v = np.zeros((len(labels), *q.shape[1:])) if wiring.waits else move.rows(rates)[..., :count]
+        origin = np.zeros(len(positions))  # in which a ball or free joint is not turned
         if point is not None:
-            steps = q + point.velocity[:, None, None] * time
-            q = np.apply_along_axis(lambda step: equations.moved(point.position, step), 0, steps)
-            v = v + point.velocity[:, None, None]
+            origin, steady = point.position, point.velocity[:, None, None]
+            q, v = q + steady * time, v + steady
+        if not is_whole:
+            q = np.apply_along_axis(lambda step: equations.moved(origin, step), 0, q)
         measured = np.concatenate([q, v])
     elif point is not None:
         measured = measured + _steady_outputs(equations, point, time)[:, None]

@@ -121,6 +121,12 @@ class Series:
         A, B, C, D = self.actuator
         forces = np.concatenate([np.zeros(len(A)), point.inputs])
         inputs = _steady(np.block([[A, B], [C, D]]), forces, "actuator")[len(A) :]
+        gain = D - C @ np.linalg.pinv(A) @ B
+        if not (len(gain) == len(gain.T) and np.allclose(gain, np.eye(len(gain)))):
+            # The machine's own limits are then not those of the commands.
+            point = OperatingPoint(
+                point.position, point.velocity, inputs, point.outputs, point.forces
+            )
         if self.sensor is None:
             return replace(point, inputs=inputs)
         A, B, C, D = self.sensor

@@ -172,6 +172,18 @@ def test_float_keeps_its_accuracy_at_fine_sampling(design, options, tmp_path):
 
 
 @needs_compiler
+@pytest.mark.parametrize("options", [(), ("-O3", "-ffast-math")])
+def test_float_keeps_a_slow_model_beside_the_gains_of_a_fast_estimator(options, tmp_path):
+    K = 1.3 * np.array([[2, -1, 0], [-1, 2, -1], [0, -1, 1]])
+    model = cs.MechanicalModel(np.diag([1, 2, 1.5]), 0.3 * np.eye(3), K, [1, 0, 0], Cp=[3, -2, 1.7])
+    controller = model.sample(1e-4).lqg(Qy=1e3, QN=1, RN=1e-14, track=0)
+    run = controller.plant.simulate(30000, 0.5, feedback=controller)
+    code = Compiled(controller, tmp_path, "float", options=options)
+    y, _ = closed_through(lambda n, y: code.step(y, 0.5), controller.plant, 30000)
+    assert relative_error(y, run.outputs) < 1e-5
+
+
+@needs_compiler
 def test_float_holds_a_distant_set_point_to_its_last_digit(tmp_path):
     controller = servo(1e-4)
     code = Compiled(controller, tmp_path, "float")

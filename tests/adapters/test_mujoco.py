@@ -354,3 +354,36 @@ def test_a_quaternion_is_given_by_label_and_comes_back_with_length_one(w):
     machine = machine_of('<body><joint name="b" type="ball"/><geom size=".1"/></body>')
     model = machine.linearize({"b_qx": 0, "b_qy": 0, "b_qz": 0, "b_qw": w})
     assert_allclose(model.operating_point.position, [1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("follows", [False, True])
+def test_gains_without_an_operating_point_count_from_a_ball_joint_that_is_not_turned(follows):
+    motors = "".join(f'<motor joint="b" gear="{words(axis)}"/>' for axis in np.eye(3))
+    body = '<body><joint name="b" type="ball"/><inertial pos="0 0 0" mass="1" diaginertia="2 2 2"/>'
+    rest = f'{ACCURATE}<actuator>{motors}</actuator><sensor><ballangvel joint="b"/></sensor>'
+    machine = machine_of(body + "</body>", rest)
+    names = {"states": machine.state_labels, "inputs": machine.input_labels}
+    plant = cs.MechanicalModel(2 * np.eye(3), None, None, np.eye(3), Cv=np.eye(3), **names).sample(
+        0.01
+    )
+    loop = {"feedback": plant.lqr(Qp=1e4)}
+    if follows:
+        loop["follow"] = plant.simulate(100, [0, 0, 1])
+    run = machine.simulate(100, position=[np.cos(0.2), 0, 0, np.sin(0.2)], **loop)
+    # A turn about one axis is linear.
+    assert_allclose(run.inputs, plant.simulate(100, position=[0, 0, 0.4], **loop).inputs, atol=1e-6)
+
+
+@pytest.mark.parametrize("parts", [{}, {"delay": 0.02, "actuator": control.tf(1, [0.01, 1])}])
+def test_c_code_that_may_exceed_the_ctrlrange_gets_a_warning(parts, tmp_path):
+    rest = """<actuator><motor name="spare" joint="swing"/>
+        <motor name="torque" joint="swing" ctrlrange="-1 4"/></actuator>"""
+    model = pendulum(rest=rest).linearize(0)
+    controller = model.sample(0.01, **parts).lqg(Qy=100, QN=1, RN=1e-4)
+    for limits in (None, (-4, 4)):
+        with pytest.warns(cs.DescriptorWarning, match=r"ctrlrange keeps torque in \[-1.0, 4.0\],"):
+            controller.to_c(tmp_path, limits=limits)
+    controller.to_c(tmp_path, limits={"spare": (None, None), "torque": (-1, 4)})
+    model[:, "spare"].sample(0.01, **parts).lqg(Qy=100, QN=1, RN=1e-4).to_c(tmp_path)
+    geared = model.sample(0.01, actuator=0.1).lqg(Qy=100, QN=1, RN=1e-4)
+    geared.to_c(tmp_path, limits=(-10, 40))
