@@ -29,6 +29,7 @@ from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, cut_or_hold, max_abs
 from ..linalg.thresholds import (
     ACCURATE,
+    CANCELLED,
     DEFAULT_TOL,
     FOLLOWED,
     LEAST_INVERTED_GAIN,
@@ -48,6 +49,8 @@ _RINGS_AT_NYQUIST = 0.5  # which takes in the zeros from about -0.55 to -1.8
 _RINGS_BELOW_NYQUIST = 0.015  # which takes in antiresonances with less than about 0.5% of damping
 
 _GENTLE_START = 10  # the bandwidth with which the inputs begin to act ahead, over the move's pace
+_CATCHING_UP = (10, 3)  # the bandwidths that are tried to catch up with a load, over its pace
+_KICK = 2  # the factor by which a gentle start must lower the inputs, to be worth its error
 _SETTLING = 10  # time constants, for which the reference is continued past the record
 _SHORTEST_CONTINUATION = 100  # samples
 _SPARE_INPUT_RATE = 0.03  # the most, per sample, at which spare inputs return to their rest
@@ -129,7 +132,7 @@ def _inverse(
     rows = to_outputs[:, None]
     plant = DeltaModel(delta, B * to_inputs, C / rows, D * to_inputs / rows)
 
-    length = samples + _continuation(plant, zeros, pace, samples)
+    length = samples + _continuation(len(realized.model.B), zeros, pace, samples)
     require_memory(
         8.0 * length * (len(delta) + p) * (p + 4 * traces),
         f"A move of {samples} samples for a plant of order {len(delta)}",
@@ -141,11 +144,17 @@ def _inverse(
     task = _Task(plant, target, np.tensordot(whole.B[:, p:], loads, 1))
 
     # Deviations from the rest keep their digits, however far from zero the move starts.
-    state, drift, held = _rest(task)
+    state, drift, held = _rest(task, whole.C[m:])
     at_rest = plant.C @ state + plant.D @ held
     moving = _Task(plant, target - at_rest[..., None], task.drive - task.drive[..., :1])
     weights = _weights(moving, zeros, pace, samples)
     states, u = _least_squares(moving, weights, pace)
+    fastest = max(pace, _pace(loads[..., :samples]))
+    if np.diff(loads[..., : min(int(1 / fastest) + 2, samples)]).any():
+        loaded = _Task(plant, (passed[..., :1] - passed) / rows[..., None], moving.drive)
+        to_states, to_u = _softer_start(loaded, weights, pace, fastest)
+        states, u = states + to_states, u + to_u
+    work = np.maximum(np.abs(held), np.abs(u[..., :samples]).mean(axis=2))
     count = samples + 2 + len(realized.polynomial)
     states = states[..., :count] + state[..., None] + drift[..., None] * np.arange(count)
     u = (u[..., :count] + held[..., None]) * to_inputs[:, None, None]
@@ -153,7 +162,7 @@ def _inverse(
     x = np.tensordot(whole.C[m:], states, 1) + _passed_on(realized, slice(m, None), slice(p), u)
     x += _passed_on(realized, slice(m, None), slice(p, None), loads[..., :count])
     sizes = np.ptp(reference, axis=2)
-    others = max_abs(np.maximum(max_abs(target[..., :samples], 2), max_abs(held, 0)), 0)
+    others = max_abs(np.maximum(max_abs(target[..., :samples], 2), max_abs(work, 0)), 0)
     return x, u, np.where(sizes > 0, sizes, rows * others)
 
 
@@ -231,24 +240,48 @@ def _weights(task: _Task, zeros: Array, pace: float, samples: int) -> Array:
     # A slow zero outside the circle asks for inputs from the infinite past. While the reference
     # waits, they make up for that gently, and not by a kick at the first sample.
     bandwidth = min(_GENTLE_START * pace, 1.0)
-    if ((np.abs(zeros) > 1) & (np.abs(zeros - 1) < bandwidth)).any():
+    outside = zeros[np.abs(zeros) > 1 + ACCURATE]
+    if (np.abs(outside - 1) < bandwidth).any():
         moves = (task.target != task.target[..., :1]).any(axis=(0, 1)) | task.drive.any(axis=(0, 1))
         falling = min(int(moves.argmax()) // 2, int(1 / pace))
         gentle = _gains_near(task.plant, bandwidth)[-1] / bandwidth
         weights[:falling] = np.geomspace(max(gentle, least), least, falling)
-    # Past the record the inputs must come to rest, or they could run away with such a zero.
+    # Past the record the weight rises until running away with such a zero does not pay. It rises
+    # no further, or the move would swing a slow antiresonance to prepare for what comes then.
     rising = (length - samples) * 2 // 3
-    weights[-rising:] = np.geomspace(least, max(least, 1 / pace), rising)
+    last = np.abs(outside).min(initial=np.inf) ** (samples - length) / pace
+    weights[-rising:] = np.geomspace(least, max(least, last), rising)
     return weights
 
 
 # The two ends of the record
 
 
-def _rest(task: _Task) -> tuple[Array, Array, Array]:
+def _softer_start(loaded: _Task, weights: Array, pace: float, fastest: float) -> list[Array]:
+    """Return what to add to the state and the input, so that a varying load takes no first kick.
+
+    A plant at rest is not ready for such a load if it must pass a delay or a spring to meet it.
+    `loaded` is the task of holding still under the load alone. `fastest` is the pace of the load
+    or of the reference, whichever is higher.
+    """
+    sharp = best = _least_squares(loaded, weights, pace)
+    for factor in _CATCHING_UP:
+        bandwidth = min(factor * fastest, 1.0)
+        span = min(int(_SETTLING / bandwidth), len(weights) // 4)
+        gentle = max(_gains_near(loaded.plant, bandwidth)[-1] / bandwidth, weights.min())
+        raised = np.zeros(len(weights))
+        raised[:span], raised[span : 2 * span] = gentle, np.geomspace(gentle, weights.min(), span)
+        soft = _least_squares(loaded, np.maximum(weights, raised), pace)
+        if _KICK * max_abs(soft[1][..., : 2 * span]) < max_abs(best[1][..., : 2 * span]):
+            best = soft
+    return [after - before for after, before in zip(best, sharp, strict=True)]
+
+
+def _rest(task: _Task, to_unknowns: Array) -> tuple[Array, Array, Array]:
     """Return the state, its increment and the least inputs that hold the first target.
 
-    The increment is zero, unless the target is a speed that takes a steady motion.
+    The increment is zero, unless the target is a speed that takes a steady motion. Of the unknowns
+    that this leaves free, the first start at zero: unlike a least norm, that holds in any units.
     """
     delta, B, C, D = task.plant
     (n, p), m = B.shape, len(C)
@@ -257,7 +290,8 @@ def _rest(task: _Task) -> tuple[Array, Array, Array]:
         return np.zeros((n, target.shape[1])), np.zeros((n, 1)), np.zeros((p, target.shape[1]))
     still = np.vstack([delta, C])
     unseen = null_space(still / _nonzero(max_abs(still, 1))[:, None], DEFAULT_TOL)
-    unseen *= max_abs(delta) or 1.0
+    rate = max_abs(delta) or 1.0
+    unseen *= rate
     best = None
     for drifts in (unseen[:, :0], unseen):
         dynamics = np.hstack([B, delta, -drifts])
@@ -270,13 +304,16 @@ def _rest(task: _Task) -> tuple[Array, Array, Array]:
         # Each aim is met as well as it can be in the directions that those before it leave free.
         free = null_space(dynamics, DEFAULT_TOL)
         unit = np.eye(len(found))
-        for aim, wanted in ((reading, target), (unit[:p], 0.0), (unit, 0.0)):
+        aims = [(X, y, DEFAULT_TOL * max_abs(X)) for X, y in ((reading, target), (unit[:p], 0.0))]
+        for part in (unit[p : p + n], drifts @ unit[p + n :] / rate):
+            aims += [(row[None] @ part, 0.0, ACCURATE * max_abs(row)) for row in to_unknowns]
+        for aim, wanted, noise in [*aims, (unit, 0.0, DEFAULT_TOL)]:
             U, gains, Vt = np.linalg.svd(aim @ free)
-            rank = np.count_nonzero(gains > DEFAULT_TOL * max_abs(aim))
+            rank = np.count_nonzero(gains > noise)
             step = (Vt[:rank].T / gains[:rank]) @ U[:, :rank].T @ (wanted - aim @ found)
             found, free = found + free @ step, free @ Vt[rank:].T
         miss = np.linalg.norm(reading @ found - target)
-        if best is None or miss < best[0] - ACCURATE * np.linalg.norm(target):
+        if best is None or miss < (1 - ACCURATE) * best[0] - CANCELLED * np.linalg.norm(target):
             best = miss, found[p : p + n], drifts @ found[p + n :], found[:p]
     if best is None:
         raise NoSolutionError("A move starts at rest, and no input holds this plant against f.")
@@ -288,12 +325,12 @@ def _nonzero(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _continuation(plant: DeltaModel[Array], zeros: Array, pace: float, samples: int) -> int:
+def _continuation(order: int, zeros: Array, pace: float, samples: int) -> int:
     """Return the number of samples past the record that keeps the end from disturbing it."""
     angles = np.abs(np.angle(zeros))
     rates = np.maximum(np.abs(np.abs(zeros) - 1), _NOTCH * angles / 2)
     slowest = max(rates.min(initial=_SETTLING * pace), 1 / samples)
-    return _SHORTEST_CONTINUATION + 2 * len(plant.B) + min(int(_SETTLING / slowest), 2 * samples)
+    return _SHORTEST_CONTINUATION + 2 * order + min(int(_SETTLING / slowest), 2 * samples)
 
 
 def _continued(signal: Array, length: int) -> Array:
@@ -373,7 +410,7 @@ def _warn_if_missed(errors: Array, sizes: Array, time: Array, labels: list[str],
         cause = (
             "The reference must be smooth, and slower than any undamped antiresonance. It must "
             "stay still at first, if a delay or a zero outside the unit circle makes the inputs "
-            "act ahead of it."
+            "act ahead of it. So must a load that the inputs cannot meet at once."
         )
     warn(
         f"The move misses the reference of {labels[worst[0]]} by up to {abs(errors[worst]):.3g}, "

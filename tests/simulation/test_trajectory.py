@@ -212,3 +212,70 @@ def test_plants_that_are_refused():
         apart.trajectory(TIME, MOVE, 1)
     with pytest.raises(cs.NoSolutionError, match="no input holds"):
         apart.trajectory(TIME, MOVE, 0)
+
+
+def two_masses(load, at, output):
+    """A motor of 2 and a load of 3 on a shaft, with an antiresonance at 24 rad/s."""
+    options = {"Cp": np.eye(2)[output], "force": lambda t: np.eye(2)[at] * load(t)}
+    return cs.MechanicalModel(np.diag([2, 3]), 1.8 * SHAFT, 1728 * SHAFT, [1, 0], **options)
+
+
+def test_motor_that_holds_still_takes_the_force_of_the_shaft():
+    time = np.arange(1000) * 5e-4
+    move = two_masses(lambda t: 5 * np.sin(75 * t), 1, 0).sample(5e-4).trajectory(time, 0)
+    shaft = ct.c2d(ct.tf([1.8, 1728], [3, 1.8, 1728]), 5e-4)
+    exact = -ct.forced_response(shaft, time, 5 * np.sin(75 * time)).outputs
+    assert_allclose(move.inputs[:-1], (exact[1:] + exact[:-1]) / 2, atol=0.01)
+
+
+def test_record_that_ends_in_motion_does_not_swing_an_antiresonance_beforehand():
+    reference = MOVE * np.cos(3 * TIME)
+    move = two_masses(np.zeros_like, 1, 0).sample(DT).trajectory(TIME, reference)
+    assert np.abs(move.inputs[:150]).max() < 1e-3 * np.abs(move.inputs).max()
+    assert_allclose(move.outputs, reference, atol=1e-5)
+
+
+@pytest.mark.parametrize("dt", [1e-3, 2.5e-4])
+def test_load_that_varies_behind_a_dead_time_is_caught_up_with_gently(dt):
+    time = np.arange(round(1 / dt)) * dt
+    plant = mass(force=lambda t: [5 * np.sin(12 * t)]).sample(dt, delay=0.01)
+    reference = smooth_move(time, 0.1, 0.4, 0.5)
+    move = plant.trajectory(time, reference)
+    assert np.abs(move.inputs[time < 0.45]).max() < 5.1
+    settled = (time > 0.25) & (time < 0.45)
+    exact = -5 * np.sin(12 * (time[settled] + 0.01))
+    assert_allclose(move.inputs[settled], exact, atol=1e-3)
+    assert_allclose(plant.simulate(time, follow=move).outputs, reference, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["zoh", "central", "trapezoidal"])
+@pytest.mark.parametrize("units", [[1, 1], [1e3, 1], [1e-2, 7]])
+def test_free_body_whose_speed_is_followed_starts_at_zero_in_any_units(method, units):
+    q = np.array(units)
+    M, G, K = (X * q * q[:, None] for X in (np.diag([2, 3]), np.diag([0, 5]), 900 * SHAFT))
+    model = cs.MechanicalModel(M, G + 0.01 * K, K, [q[0], 0], Cv=[0, q[1]])
+    move = model.sample(DT, method).trajectory(TIME, 3 + MOVE)
+    # The shaft is wound up by the drag on the load.
+    assert_allclose(move.states[:2, 0] * q, [0, -5 * 3 / 900], atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", seeds(0, 6))
+def test_spare_inputs_for_a_speed_do_not_depend_on_units(seed):
+    rng = np.random.default_rng(seed)
+    root, B = rng.normal(size=(2, 3, 3))
+    M, K, C = np.diag(rng.uniform(1, 3, 3)), 400 * root @ root.T, rng.normal(size=(2, 3))
+
+    def planned(q, u):
+        matrices = [X * q * q[:, None] for X in (M, 0.01 * K + 0.5 * M, K)]
+        model = cs.MechanicalModel(*matrices, B * u * q[:, None], Cv=C * q)
+        return model.sample(DT, "central").trajectory(TIME, [MOVE, -MOVE]).u * u[:, None]
+
+    plain, scaled = planned(*np.ones((2, 3))), planned(*10 ** rng.uniform(-4, 4, (2, 3)))
+    assert_allclose(scaled, plain, atol=1e-6 * np.abs(plain).max())
+
+
+def test_slow_steady_motion_beside_a_far_position():
+    model = cs.MechanicalModel(
+        np.eye(2), np.eye(2), None, np.eye(2), Cp=np.diag([1, 0]), Cv=np.diag([0, 1])
+    )
+    assert_allclose(model.sample(1e-4).trajectory(50, [100, 0.003]).inputs[1], 0.003, rtol=1e-6)
