@@ -119,6 +119,8 @@ class MechanicalModel(LinearModel):
     -----
     RankWarning
         If the data leaves a rank in doubt. The message names the `tol` that settles it.
+    DescriptorWarning
+        If a mass is negative, or if only one triangle of a symmetric matrix is given.
 
     See Also
     --------
@@ -203,6 +205,18 @@ class MechanicalModel(LinearModel):
             raise AttributeError("A MechanicalModel is in continuous time: use sample(dt).")
         super().__setattr__(name, value)
 
+    if not TYPE_CHECKING:  # or else a type checker would accept any attribute
+
+        def __getattr__(self, name: str) -> object:
+            """Point to `sample` for what only a discrete system has, such as the designs."""
+            is_own = name.startswith("_") or hasattr(type(self), name)
+            if is_own or not hasattr(DescriptorSystem2, name):
+                return object.__getattribute__(self, name)
+            raise AttributeError(
+                f"A MechanicalModel is in continuous time, and only a sampled system has {name}: "
+                f"use model.sample(dt).{name}."
+            )
+
     # The arguments
 
     M = _argument("M", "Return the mass matrix, nq × nq.")
@@ -234,7 +248,8 @@ class MechanicalModel(LinearModel):
         one unless its coordinates, B or Bh change.
 
         The model's own K has exact rigid-body modes. Springs that you add to it are kept, down
-        to about 1e-13 of its entries: the copy then takes those as exact, with tol=1e-11.
+        to about 1e-13 of its entries: the copy then takes those as exact, with tol=1e-11. Softer
+        ones are lost in the rounding of K, with an `AccuracyWarning`.
 
         Parameters
         ----------

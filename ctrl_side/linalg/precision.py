@@ -5,12 +5,14 @@ functions here read that from the digits of any matrix. `EntryErrors` does it fo
 damping matrix, where the balance of forces is further evidence, and bounds each entry's error.
 """
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from .common_factor import common_denominator
 from .graphs import connected_parts
 from .limits import SMALL
 from .matrices import Array, Matrix, max_abs, rescaled
@@ -113,6 +115,11 @@ def is_round(values: Array) -> bool:
     return all(_length(repr(value)) < _ROUND_DIGITS for value in _sample(values).tolist())
 
 
+def is_short(values: Array) -> bool:
+    """Test whether all have at most three digits, but for the rounding of a product."""
+    return all(_length(f"{value:.14e}") <= _ROUND_DIGITS for value in _sample(values).tolist())
+
+
 def asymmetry(matrix: Matrix) -> float:
     """Return the size of X - Xᵀ relative to X, scaled to a unit diagonal. Complex data has inf."""
     if np.iscomplexobj(matrix):
@@ -185,6 +192,7 @@ class EntryErrors(NamedTuple):
     is_certain: bool  # few short numbers, or few rows out of balance, may just as well be exact
     parts: tuple[tuple[Array, "EntryErrors"], ...] = ()  # masks of rows, if their errors differ
     is_confirmed: bool = False  # by a tol
+    factor: float = 1.0  # by which the entries were multiplied after they got their digits
 
     @classmethod
     def seen_in(cls, matrix: Matrix, by_balance: bool = False) -> "EntryErrors | None":
@@ -204,6 +212,8 @@ class EntryErrors(NamedTuple):
             """Return the errors of one part, from its digits or else from its balance."""
             printed = cls._in_digits(block)
             unbalanced = cls._in_balance(block) if by_balance else None
+            if by_balance and printed and not printed.is_certain:
+                printed = printed._replace(is_certain=printed.unbalance(block))
             if printed is None or unbalanced is None:
                 return printed or unbalanced
             # A product with a typed factor has more digits than it has precision, but not all.
@@ -225,6 +235,25 @@ class EntryErrors(NamedTuple):
         coarsest = max((errors for _, errors in parts), key=lambda errors: errors.relative)
         return coarsest._replace(parts=tuple(parts))
 
+    @classmethod
+    def behind_factor(cls, matrix: Matrix) -> "EntryErrors | None":
+        """Return the rounding that a real matrix had before a change of units filled its digits.
+
+        Exact elements of rational size can look the same, so this takes further evidence.
+        """
+        sizes = np.unique(Entries.of(matrix).sizes)
+        if len(sizes) < 2 or is_round(sizes):
+            return None
+        found = []
+        for base in (10, 2):
+            denominator = common_denominator(sizes, base)
+            for multiple in range(1, base) if denominator else ():
+                # The shift makes fractions of whole numbers, which would be short in any base.
+                factor = sizes[0] / (multiple * denominator) * float(base) ** _SINGLE_BITS
+                if errors := cls._in_digits(_without_factor(matrix, factor, base)):
+                    found.append(errors._replace(factor=float(factor)))
+        return max(found, key=lambda errors: errors.relative, default=None)
+
     @property
     def is_guess(self) -> bool:
         """Whether soft springs explain the matrix as well as errors do."""
@@ -237,10 +266,7 @@ class EntryErrors(NamedTuple):
         A translation strains nothing. Mounts resist it in a few rows, and a foundation in every
         row with one sign. Rounding leaves tiny forces of either sign all over the mesh.
         """
-        # Each column moves the first coordinate of every node, for one size of the nodes.
-        translations = 1.0 * (np.arange(matrix.shape[0])[:, None] % _NODE_SIZES == 0)
-        terms = abs(matrix) @ translations
-        imbalance = (matrix @ translations) / np.where(terms > 0, terms, 1.0)
+        translations, imbalance = _imbalance(matrix)
         is_noise = (np.abs(imbalance) > ROUNDING) & (np.abs(imbalance) < NOISE_CEILING)
         moved = translations.sum(axis=0)
         least, many = np.maximum(moved / 3, _SEVERAL), _MANY_ROWS
@@ -292,6 +318,13 @@ class EntryErrors(NamedTuple):
         surplus = np.maximum(lengths - _ROUND_DIGITS, 0).sum()
         return cls(5 * 10.0**-digits, digits, bool(surplus >= _TELLING_DIGITS))
 
+    def unbalance(self, matrix: Matrix) -> bool:
+        """Tell whether a translation leaves forces as small as these errors all over the mesh."""
+        translations, imbalance = _imbalance(matrix)
+        is_noise = (np.abs(imbalance) > ROUNDING) & (np.abs(imbalance) <= self.relative)
+        least = np.maximum(translations.sum(axis=0) / 3, _MANY_ROWS)
+        return bool((is_noise.sum(axis=0) >= least).any())
+
     def bounds(self, matrix: Matrix) -> sparse.csr_array:
         """Return the largest error of each entry: half a unit in its last place."""
         if self.parts:
@@ -300,7 +333,8 @@ class EntryErrors(NamedTuple):
         result = sparse.csr_array(abs(matrix), copy=True)
         result.eliminate_zeros()
         if self.digits:
-            result.data = 10.0 ** np.floor(np.log10(result.data) + 4 * EPSILON)
+            decades = np.floor(np.log10(result.data / self.factor) + ROUNDING)
+            result.data = self.factor * 10.0**decades
         return self.relative * result
 
     def spread(self, matrix: Matrix, right: Array, left: Array) -> Array:
@@ -311,23 +345,25 @@ class EntryErrors(NamedTuple):
         if self.parts:
             own = [part.spread(matrix, right, left * rows[:, None]) for rows, part in self.parts]
             return np.linalg.norm(own, axis=0)
-        entries = sparse.coo_array(matrix)
-        sizes, groups = np.unique(np.abs(entries.data), return_inverse=True)
-        errors = max_abs(self.bounds(sizes[:, None]), 1)
-        sums = (
-            np.bincount(groups, np.sign(entries.data) * x[entries.col] * y[entries.row], len(sizes))
-            for x, y in zip(right.T, left.T, strict=True)
-        )
-        return np.array([np.linalg.norm(errors * total) for total in sums])
+        entries = Entries.of(matrix)
+        likely, pairs = self._likely_error(entries), zip(right.T, left.T, strict=True)
+        return np.array([likely(x[entries.columns] * y[entries.rows]) for x, y in pairs])
 
-    def measured_bound(self, matrix: Matrix, shapes: Array) -> Array:
-        """Bound the error of φᵀ matrix φ for each shape, by the forces that a translation leaves.
+    def _likely_error(self, entries: Entries) -> Callable[[Array], float]:
+        """Return the likely error of a weighted sum of the entries, given the weights."""
+        sizes, groups = np.unique(entries.sizes, return_inverse=True)
+        errors = max_abs(self._replace(parts=()).bounds(sizes[:, None]), 1)
+        signs = np.sign(entries.values)
+        return lambda weights: float(np.linalg.norm(errors * np.bincount(groups, signs * weights)))
+
+    def measured_spread(self, matrix: Matrix, shapes: Array) -> Array:
+        """Return the `spread` of φᵀ matrix φ, given the forces that a translation leaves.
 
         Locally a smooth shape is nearly a translation, whose errors those forces measure. Only
         the rest needs the bounds of the entries. The matrix must be symmetric.
         """
-        index, bounds = np.arange(matrix.shape[0]), sparse.coo_array(self.bounds(matrix))
-        i, j = bounds.row, bounds.col
+        index, bounds, entries = np.arange(matrix.shape[0]), self.bounds(matrix), Entries.of(matrix)
+        i, j, likely = entries.rows, entries.columns, self._likely_error(entries)
         result = np.full(shapes.shape[1], np.inf)
         for node_size in _NODE_SIZES:
             moved = 1.0 * (index % node_size == 0)
@@ -339,7 +375,7 @@ class EntryErrors(NamedTuple):
                 rest = (shape[j] - moved[j] * local[i]) * (shape[i] - moved[i] * local[j])
                 rest += moved[i] * moved[j] * (local[i] - local[j]) ** 2 / 2
                 measured = abs(forces[~is_mount] @ weights[~is_mount])
-                unknown = noise[is_mount] @ np.abs(weights[is_mount]) + bounds.data @ np.abs(rest)
+                unknown = noise[is_mount] @ np.abs(weights[is_mount]) + likely(rest)
                 result[column] = min(result[column], measured + unknown)
         return result
 
@@ -350,6 +386,14 @@ def is_spring_network(matrix: Matrix) -> bool:
     return bool((entries.values[entries.rows != entries.columns] <= 0).all())
 
 
+def _imbalance(matrix: Matrix) -> tuple[Array, Array]:
+    """Return some translations, and the forces that they leave as shares of their terms."""
+    # Each column moves the first coordinate of every node, for one size of the nodes.
+    translations = 1.0 * (np.arange(matrix.shape[0])[:, None] % _NODE_SIZES == 0)
+    terms = abs(matrix) @ translations
+    return translations, (matrix @ translations) / np.where(terms > 0, terms, 1.0)
+
+
 def _is_uniform_beam(matrix: Matrix, imbalance: Array) -> bool:
     """Tell whether K has few distinct entries, and is free in a translation of some coordinates."""
     is_free = max_abs(imbalance, 0) <= ROUNDING
@@ -357,6 +401,17 @@ def _is_uniform_beam(matrix: Matrix, imbalance: Array) -> bool:
         return False
     sizes = np.unique(Entries.of(matrix).sizes)
     return len(sizes) <= _BEAM_ENTRIES and not is_round(sizes)
+
+
+def _without_factor(matrix: Matrix, factor: float, base: int) -> Matrix:
+    """Divide by the factor, and round off the last digits or bits, which hold only its rounding."""
+    entries = Entries.of(matrix)
+    values = entries.values / factor
+    if base == 2:
+        mantissas, exponents = np.frexp(values)
+        return entries.matrix(np.ldexp(np.round(mantissas * 2.0**40), exponents - 40))
+    distinct, places = np.unique(values, return_inverse=True)
+    return entries.matrix(np.array([float(f"{X:.13e}") for X in distinct.tolist()])[places])
 
 
 def _parts(matrix: Matrix) -> list[Array]:

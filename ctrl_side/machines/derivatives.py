@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import thresholds
-from ..linalg.matrices import Array, max_abs
+from ..linalg.matrices import Array, max_abs, probe
 from ..linalg.thresholds import EPSILON
 
 Function = Callable[[Array], Array]
@@ -29,6 +29,8 @@ _FIRST_STEP = 927_869 * 2.0**-30
 _LEAST_STEP = 2.0**-60
 _MOST_RAISES = 14
 _PROBE = _RATIO**-6  # a step this far below the first window looks for detail that it passes over
+_DEEP_PROBES = _RATIO ** -np.arange(9.0, 19, 3)  # these are first tried on all variables at once
+_SCATTERED = np.sin(np.arange(12.0)) / 4  # uneven, so that they keep in step with no staircase
 _COARSEST_ROUNDING = 1e-5  # of single precision, beside a row's change over the first window
 _STEADY = 1.2  # the spread of factors that count as the same
 _SAFETY = 4.0  # a misfit is one sample of the rounding, and may be small by chance
@@ -77,8 +79,10 @@ def differentiate(function: Function, sizes: Array, terms: Array | float = 0.0) 
         # A row may hide terms that cancel. They are about as large as its changes.
         changes = max_abs(slopes * [ladder.steps[-1] for ladder in ladders], 1)
         rounding = EPSILON * (np.abs(centre) + terms + slopes @ sizes)
+        row_sizes = rounding / EPSILON + changes
+        probes = [_PROBE, *_telling_probes(function, ladders, row_sizes)]
         for ladder in ladders:
-            ladder.extend(rounding, rounding / EPSILON + changes)
+            ladder.extend(rounding, row_sizes, probes)
         slopes = np.transpose([ladder.lowest_slopes() for ladder in ladders])
         rounding = np.maximum(rounding, EPSILON * slopes @ sizes)
         row_sizes = rounding / EPSILON + changes
@@ -87,6 +91,27 @@ def differentiate(function: Function, sizes: Array, terms: Array | float = 0.0) 
             value[:, index], error[:, index], noise[:, index], steps[index] = found
             kinks[:, index] = ladder.kinks(row_sizes) | ~np.isfinite(error[:, index])
     return Derivative(Estimate(value, error).cleaned(), steps, max_abs(noise, 1), kinks)
+
+
+def _telling_probes(function: Function, ladders: list["_Ladder"], row_sizes: Array) -> list[float]:
+    """Return the deep probes that show detail which the first windows have passed over."""
+    slopes, doubts = np.transpose([ladder.first_slopes() for ladder in ladders], (1, 2, 0))
+    direction = probe(len(ladders)) * [ladder.steps[0] for ladder in ladders]
+
+    def is_telling(step: Array) -> bool:
+        try:
+            pair = np.array([function(step), function(-step)])
+        except OUTSIDE_DOMAIN:
+            return True
+        return bool(_contradicts(pair, slopes @ step, doubts @ np.abs(step), row_sizes).any())
+
+    return [share for share in _DEEP_PROBES if is_telling(share * direction)]
+
+
+def _contradicts(pair: Array, expected: Array, doubt: Array, row_sizes: Array) -> Array:
+    """Return a mask of the rows whose values ahead and behind miss the expected change."""
+    rounding = thresholds.ROUNDING * np.maximum(row_sizes, thresholds.RESOLVED * row_sizes.max())
+    return ~(np.abs((pair[0] - pair[1]) / 2 - expected) <= rounding + doubt)
 
 
 def differentiate_with(function: Function, steps: Array) -> Array:
@@ -127,7 +152,7 @@ class _Ladder:
         self._least = max(_LEAST_STEP, 16 * EPSILON * sizes[index])
         first = _FIRST_STEP * 2.0 ** np.ceil(np.log2(max(1, self._least / _PROBE / _FIRST_STEP)))
         self._bottoms = np.zeros(len(centre))  # for each row, the step below which is only rounding
-        self._is_absorbed = np.zeros(len(centre), bool)
+        self._quanta = np.zeros(len(centre))  # the rounding of hidden terms, where it was measured
         self.steps = [first * _RATIO**level for level in range(_WINDOW)]
         self._pairs = [self._pair(step) for step in self.steps]
         self._windows = self._fitted()
@@ -180,32 +205,34 @@ class _Ladder:
         is_noise &= np.maximum(misfits[0], row_sizes) < EPSILON * row_sizes.max()
         return np.isfinite(misfits[0]) & (is_known | is_hidden | is_noise)
 
-    def _passes_over_detail(self, row_sizes: Array) -> Array:
-        """Return a mask of the rows in which a far smaller step contradicts the first window."""
-        step, derivative = _PROBE * self.steps[0], self._windows.derivatives[0]
-        ahead, behind = self._pair(step)
-        allowed = thresholds.ROUNDING * np.maximum(row_sizes, thresholds.RESOLVED * row_sizes.max())
-        first_slope = (self._pairs[0][0] - self._pairs[0][1]) / (2 * self.steps[0])
-        allowed += step * np.abs(first_slope - derivative)
-        return ~(np.abs((ahead - behind) / 2 - step * derivative) <= allowed)
+    def first_slopes(self) -> Estimate:
+        """Return the derivatives from the first window, with the change that extrapolation made."""
+        plain = (self._pairs[0][0] - self._pairs[0][1]) / (2 * self.steps[0])
+        return Estimate(self._windows.derivatives[0], np.abs(plain - self._windows.derivatives[0]))
 
-    def extend(self, rounding: Array, row_sizes: Array) -> None:
-        """Add smaller steps until truncation is gone, and larger ones while they help."""
-        probe = _PROBE * self.steps[0]
-        is_misleading = self._passes_over_detail(row_sizes)
+    def extend(self, rounding: Array, row_sizes: Array, probes: list[float]) -> None:
+        """Add smaller steps until truncation is gone, and larger ones while they help.
+
+        `probes` are shares of the first step. A row goes down to the first that contradicts it.
+        """
+        reach, (slopes, doubts) = np.full(len(rounding), np.inf), self.first_slopes()
+        for step in self.steps[0] * np.array(probes):
+            is_missed = _contradicts(self._pair(step), step * slopes, step * doubts, row_sizes)
+            reach[is_missed & np.isinf(reach)] = step
         while self.steps[0] > self._least:
             is_done = self._is_rounding(rounding, row_sizes) & (self._bottoms == 0)
-            self._bottoms[is_done & (~is_misleading | (self.steps[0] <= probe))] = self.steps[0]
+            self._bottoms[is_done & (self.steps[0] <= reach)] = self.steps[0]
             if self._bottoms.all():
                 break
             self._add(0, self.steps[0] / _RATIO)
         self._discard_absorbed_steps()
         # In very small units, the first steps may be too short to change anything.
         is_hidden = not np.any(self._pairs) and (np.abs(self._pair(self.steps[-1] / _PROBE**2)) > 0)
+        is_hidden = is_hidden | (self._quanta > 0)
         for _ in range(_MOST_RAISES):
             misfits, changes = self._windows.misfits, self._windows.changes[-1]
             widest = max_abs(self._pairs[-1], 0)
-            lower = max_abs(misfits[:-1], 0)
+            lower = np.maximum(max_abs(misfits[:-1], 0), self._quanta)
             noise = np.maximum(_SAFETY * lower, thresholds.ROUNDING * (row_sizes + changes))
             error = misfits[-1] + rounding
             is_coarse = (is_hidden | (widest > _SAFETY * error)) & (
@@ -219,18 +246,27 @@ class _Ladder:
         """Raise the bottom of each row above the steps that a large hidden term has absorbed.
 
         They fit perfectly, with a part of the slope missing. Above them the misfit leaps, as it
-        does at the end of a dead zone, but then it wanders up and down about one level.
+        does at the end of a dead zone. But only rounding keeps the function as rough further out.
         """
         steps, _, misfits, changes = self._windows
         leaps = thresholds.NOISE_CEILING * misfits[1:] > misfits[:-1] + EPSILON * changes[:-1]
-        for level, row in np.argwhere(leaps):
-            above = misfits[level + _WINDOW :, row]
-            plateau = above[above < _RATIO**2 * max_abs(above[:3])]
-            factors = plateau[1:] / plateau[:-1]
-            has_fallen = np.logical_or.accumulate(factors < 1 / _STEADY)
-            if (has_fallen & (factors > _STEADY)).any():
-                self._is_absorbed[row] = True
-                self._bottoms[row] = max(self._bottoms[row], steps[level + _WINDOW, 0])
+        for level in np.flatnonzero(leaps.any(axis=1)):
+            # The leap lies below the last step of the next window.
+            edge, pairs = self.steps[level + _WINDOW], np.array(self._pairs[level:][: _WINDOW + 1])
+            slope = pairs[-2] * _RATIO
+            jump = max_abs(pairs[-1] - slope, 0)
+            roughness = self._roughness(_RATIO**2 * edge)
+            is_absorbed = leaps[level] & (thresholds.CLOSE_CALL * roughness > jump)
+            self._bottoms[is_absorbed] = np.maximum(
+                self._bottoms[is_absorbed], min(edge, steps[-1, 0])
+            )
+            self._quanta[is_absorbed] = np.maximum(self._quanta, roughness)[is_absorbed]
+
+    def _roughness(self, step: float) -> Array:
+        """Return how far the function is from a smooth curve round this step, on both sides."""
+        pairs = np.array([self._pair(step * (1 + offset)) for offset in _SCATTERED])
+        smooth = np.linalg.qr(np.vander(_SCATTERED, _WINDOW + 1)).Q
+        return max_abs(pairs - np.tensordot(smooth @ smooth.T, pairs, 1), 0).min(axis=0)
 
     def best(self, rounding: Array, row_sizes: Array) -> tuple[Array, Array, Array, float]:
         """Return the derivatives, their errors, the rounding in the rows, and one step for all."""
@@ -241,7 +277,7 @@ class _Ladder:
         distances = np.abs(self._pairs).max(axis=1)
         quantum = distances[np.argmax(distances > 0, axis=0), rows]
         is_rounded = (distances[0] == 0) & (quantum <= _COARSEST_ROUNDING * row_sizes)
-        noise = rounding + np.where(is_rounded, quantum, 0.0)
+        noise = rounding + self._quanta + np.where(is_rounded, quantum, 0.0)
         # Large steps can fit well by passing over detail, so a misfit counts for all above it.
         misfits = np.maximum.accumulate(misfits, axis=0)
         errors = _SAFETY * (misfits + noise + EPSILON * changes) / steps
@@ -271,11 +307,12 @@ class _Ladder:
         """
         misfits = self._windows.misfits
         result = np.zeros(len(row_sizes), bool)
+        rounding = thresholds.ROUNDING * row_sizes.max() + thresholds.CLOSE_CALL * self._quanta
         # Hidden terms may round the kink away early, so look from a higher floor as well.
         for share in (thresholds.DEFAULT_TOL, thresholds.BALANCED):
-            is_clear = misfits > share * row_sizes + thresholds.ROUNDING * row_sizes.max()
+            is_clear = misfits > share * row_sizes + rounding
             for row in np.flatnonzero(is_clear.sum(axis=0) >= _WINDOW):
                 lowest = misfits[np.argmax(is_clear[:, row]) :, row][:_WINDOW]
                 factors = lowest[1:] / lowest[:-1]
                 result[row] |= factors.max() < _STEADY * min(factors.min(), _RATIO)
-        return result & ~self._is_absorbed
+        return result

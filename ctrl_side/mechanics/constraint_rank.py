@@ -19,6 +19,7 @@ from ..linalg.precision import (
     Entries,
     is_difference_noise,
     is_round,
+    is_short,
     last_decimal,
     noise_floor,
     repeated_rounding,
@@ -160,13 +161,20 @@ def _noise_rows(mechanism: Mechanism, entries: Entries, shares: Array, floor: fl
     is_tiny = entries.sizes <= NOISE_CEILING * entries.row_scales(mechanism.coordinate_weights)
     known_noise = max_abs(entries.sizes[is_tiny])
 
+    def is_typed_apart(values: Array) -> bool:
+        """Tell whether noise would have more digits, were it printed as the large rows are."""
+        large = entries.sizes[shares[entries.rows] > NOISE_CEILING]
+        unit = last_decimal(large)
+        has_same_place = unit and np.allclose(values / unit, np.round(values / unit))
+        return not (is_short(large) or has_same_place)
+
     def is_noise(row: int) -> bool:
         """Tell whether a small row looks like noise, and not like a constraint in other units."""
         own = entries.rows == row
         values = entries.sizes[own]
         if shares[row] <= floor or values.max() <= AGREEMENT_MARGIN * known_noise:
             return True
-        if is_round(values):
+        if is_round(values) or (is_short(values) and is_typed_apart(values)):
             return False
         is_dominated = values <= NOISE_CEILING * dominant[own]
         if may_lock and is_dominated.any():
@@ -175,7 +183,7 @@ def _noise_rows(mechanism: Mechanism, entries: Entries, shares: Array, floor: fl
         is_uneven = np.ptp(values) > NOISE_CEILING * values.min()
         if shares[row] <= WEAKEST_LEVER and is_uneven and is_dominated.mean() >= 0.5:
             return True
-        return is_difference_noise(values)
+        return not is_short(values) and is_difference_noise(values)
 
     return np.array([row for row in small.tolist() if is_noise(row)], int)
 

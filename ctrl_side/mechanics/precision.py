@@ -13,8 +13,10 @@ from scipy import sparse
 
 from ..errors import collected_warnings, listing, warn
 from ..linalg.graphs import connected_parts
-from ..linalg.matrices import Array, Matrix, is_exactly_symmetric, max_abs, rescaled
+from ..linalg.limits import SMALL
+from ..linalg.matrices import Array, Matrix, dense, is_exactly_symmetric, max_abs, rescaled
 from ..linalg.precision import Entries, asymmetry, is_round, noise_floor, repeated_rounding
+from ..linalg.rank import main_entries
 from ..linalg.sparse_lu import is_positive_definite
 from ..linalg.thresholds import (
     CLOSE_CALL,
@@ -57,6 +59,9 @@ def with_exact_structure(
     # Which directions have no mass, and which of those have no damping or stiffness?
     with warning_of("M", "G", "K"):
         mechanism = with_mass_rank(mechanism)
+    # Is a mass negative? That gets a warning, and no change.
+    if "M" not in unchanged:
+        _warn_of_negative_mass(mechanism)
     # Which entries of B and of the sensors stand for zeros?
     mechanism = _without_noise_in_signals(mechanism)
     # Which entries of H and Hv stand for zeros, and which constraints are redundant?
@@ -154,6 +159,40 @@ def _is_halved(matrix: Matrix, is_mass: bool) -> bool:
     if not is_positive_definite(whole + TYPED_PRECISION * unit):
         return False
     return is_mass or has_balanced_row or not is_positive_definite(whole - NEARLY_SINGULAR * unit)
+
+
+def _warn_of_negative_mass(mechanism: Mechanism) -> None:
+    """Warn of a motion with negative mass, unless its whole equation has the other sign.
+
+    In a large or constrained model, only the single coordinates that no constraint ties are tried.
+    """
+    if not mechanism.is_square or not mechanism.is_real:
+        return
+    matrices = mechanism.unbordered()
+    M, own = matrices[0], mechanism.coefficients
+    ties = sum(max_abs(c.at(mechanism.n0), 0) for c in (own.H, own.Hv))
+    free = np.flatnonzero((ties == 0) & (M.diagonal() != 0))
+    scales = np.abs(M.diagonal()[free]) ** -0.5
+    if (M.diagonal()[free] < 0).any():
+        mass, damping, stiffness = (X.diagonal()[free] for X in matrices)
+        involved = free[(mass < 0) & (damping >= 0) & (stiffness >= 0)]
+    elif 1 < len(free) <= SMALL:
+        block = np.ix_(free, free)
+        values, shapes = np.linalg.eigh(rescaled(dense(M[block]), scales, scales))
+        if values[0] > -max(TYPED_PRECISION, mechanism.tol) * len(free):
+            return
+        shape = scales * shapes[:, 0]
+        if any(shape @ (X[block] @ shape) < 0 for X in matrices[1:]):
+            return
+        involved = free[main_entries(shapes[:, 0])]
+    else:
+        return
+    # Equations that were mixed have no masses of their own.
+    if len(involved) and mechanism.is_symmetric:
+        warn(
+            f"M gives a negative mass to a motion of coordinate {listing(involved)}, which no body "
+            "has. Check its signs, and its products of inertia. It is used as it is."
+        )
 
 
 # Noise in place of zeros in M, G, K, B and the sensors. That in H is in constraint_rank.py.

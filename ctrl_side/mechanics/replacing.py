@@ -1,6 +1,7 @@
 """Gives a mechanism's arguments back, and builds another with some of them changed."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,13 @@ from scipy import sparse
 
 from ..arguments.labelled import Names
 from ..equations.coefficients import Coefficient, GivenSignal, Sampler
-from ..errors import DescriptorError, listing
-from ..linalg.matrices import Array, max_abs
-from ..linalg.thresholds import DEFAULT_TOL, ROUNDING
+from ..errors import AccuracyWarning, DescriptorError, listing, warn
+from ..linalg.matrices import Array, max_abs, rescaled
+from ..linalg.thresholds import DEFAULT_TOL, EPSILON, NOISE_CEILING, ROUNDING
 from .mechanism import Coefficients, Mechanism, require_consistent_constraints
 from .parsing import MechanismArguments, in_labelled_order, parse_mechanism
 from .precision import with_exact_structure
-from .scaled import ScaledMechanism
+from .scaled import ScaledMechanism, rigid_shapes
 
 _SENSORS = ("Cp", "Cv", "Ca", "Cl", "Du")
 _REFITS = 4  # each leaves out the half of the entries that the last one fitted worst
@@ -107,6 +108,8 @@ def replaced(
         start = replace(new, coefficients=new.coefficients._replace(**corrected))
     result = with_exact_structure(start, unchanged)
     require_consistent_constraints(result)
+    if "K" in changes:
+        _warn_of_lost_springs(new, given, exact, result)
     fitting = _fitting_labels(given, new, labels)
     names = {kind: X for kind, X in fitting.items() if f"{kind[:-1]}_prefix" not in asked}
     return new, result, names | asked
@@ -130,6 +133,36 @@ def _adds_to_corrected(new: Mechanism, given: Mechanism, exact: Mechanism) -> bo
     has_errors = _agree(changed, factor * rounded + shift * mass)[is_corrected]
     is_multiple = _agree(changed, factor * corrected).all() and matrices[0].nnz <= len(changed)
     return bool(factor and is_kept.mean() > 0.5 and has_errors.mean() < 0.5 and not is_multiple)
+
+
+def _warn_of_lost_springs(
+    new: Mechanism, given: Mechanism, old: Mechanism, result: Mechanism
+) -> None:
+    """Warn if what was added to the old K resists a shape that the result takes as rigid."""
+    are_plain = all(each.constant and each.is_real and each.is_square for each in (new, old))
+    if not are_plain or new.coordinates != old.coordinates:
+        return
+    changed, rounded, K = (sparse.csr_array(X.coefficients.K.at(0)) for X in (new, given, old))
+    added = changed - K
+    if (added.diagonal() < 0).any() or not max_abs(changed - rounded):
+        return  # these are the errors of the entries, and no springs
+    terms = abs(K).multiply(added != 0)
+    if not (abs(added) < NOISE_CEILING * terms).nnz:
+        return
+    with suppress(DescriptorError):  # the call that needs its modes reports what is wrong
+        scaled = ScaledMechanism(result)
+        right, left = (X[: scaled.size] for X in rigid_shapes(scaled))
+        rows, units = scaled.rows[: scaled.size], scaled.units[: scaled.size]
+        energies = left.T @ (rescaled(added, rows, units) @ right)
+        # The entries that changed were rounded again.
+        rounding = EPSILON * rescaled(terms + abs(added), rows, units).sum()
+        if max_abs(energies) > rounding * max_abs(left) * max_abs(right):
+            warn(
+                "Springs that were added to K are lost in the rounding of its entries, so the "
+                "model still has a rigid-body mode that they should hold. Make them stiffer, or "
+                "add them to a truncated model, whose coordinates are the modes.",
+                AccuracyWarning,
+            )
 
 
 def _agree(first: Array, second: Array) -> Array:

@@ -47,6 +47,8 @@ def with_exact_rigid_modes(mechanism: Mechanism) -> Mechanism:
     # Modal coordinates take no part in a translation.
     has_modes = is_condensed and _modal_floor(M, K).any()
     errors = _entry_errors(K, mechanism.stated_tol, by_balance=not has_modes)
+    if mechanism.stated_tol is None:
+        errors = _errors_behind_factor(mechanism, errors, is_condensed) or errors
     if errors is None and not is_condensed:
         return mechanism
     if is_condensed and not mechanism.is_symmetric:
@@ -64,6 +66,29 @@ def with_exact_rigid_modes(mechanism: Mechanism) -> Mechanism:
         return _with_corrected_shapes(mechanism, errors, is_condensed)
     except DescriptorError:
         return mechanism  # the call that needs its modes reports what is wrong with the model
+
+
+def _errors_behind_factor(
+    mechanism: Mechanism, shown: EntryErrors | None, is_condensed: bool
+) -> EntryErrors | None:
+    """Return the rounding that a change of units has hidden, if forces or soft shapes show it."""
+    K = mechanism.coefficients.K.value
+    typed = EntryErrors(thresholds.TYPED_PRECISION, 0, True)
+    if _is_plainly_supported(mechanism, typed, is_condensed):
+        return None
+    errors = EntryErrors.behind_factor(K)
+    if errors is None or (shown and not shown.is_guess and shown.relative >= errors.relative):
+        return None
+    if errors.unbalance(K):
+        return errors._replace(is_certain=True)
+    try:
+        found = _energies(ScaledMechanism(mechanism), errors, is_condensed, most=0)
+    except DescriptorError:
+        return None
+    soft, exact = found.within(found.errors), rigid_by_rounding(found.strain, found.rounding)
+    is_negative = (found.strain < -found.rounding) & ~exact
+    has_more = found.before_last_gap(soft, thresholds.RIGID_GAP) > exact.sum()
+    return errors if has_more or is_negative[:soft].any() else None
 
 
 def _is_plainly_supported(
@@ -204,7 +229,12 @@ def _with_corrected_shapes(
     return _singular_on(mechanism, scaled, rigid, level, errors)
 
 
-def _energies(scaled: ScaledMechanism, errors: EntryErrors | None, is_condensed: bool) -> _Energies:
+def _energies(
+    scaled: ScaledMechanism,
+    errors: EntryErrors | None,
+    is_condensed: bool,
+    most: int = _MOST_SHAPES,
+) -> _Energies:
     """Return the energies of enough soft shapes to include a few that are clearly elastic."""
     size = scaled.size
     M, _, K = scaled.mechanism.unbordered()
@@ -223,7 +253,7 @@ def _energies(scaled: ScaledMechanism, errors: EntryErrors | None, is_condensed:
         order = np.argsort(found.ratios, kind="stable")
         found = _Energies(shapes.chosen(order), *(values[order] for values in found[1:]))
         soft = found.within(np.maximum(found.errors, least_error * found.terms))
-        if soft < len(order) - 2 or len(order) >= _MOST_SHAPES:
+        if soft < len(order) - 2 or len(order) >= most:
             break
     return found
 
@@ -311,10 +341,12 @@ def _warn_if_uncertain(
     K = scaled.mechanism.coefficients.K.value
     spread = errors.spread(K, right, left)
     energies = 2 * np.maximum(np.abs(found.strain), found.rounding)[rigid:]
-    is_as_computed = not (rigid or errors.digits or errors.is_confirmed) and scaled.is_symmetric
+    is_as_computed = not (errors.digits or errors.is_confirmed) and scaled.is_symmetric
     if is_as_computed and max_abs(spread / energies) > _harmless_uncertainty(errors):
         # The errors of an assembly may cancel, as when they only rescale its shape functions.
-        spread = np.minimum(spread, errors.measured_bound(K, right))
+        # Taking out the rigid shapes' energy changes that of the others by about as much.
+        correction = np.abs(found.strain[:rigid]).sum()
+        spread = np.minimum(spread, errors.measured_spread(K, right) + correction)
     error = max_abs(spread / energies)
     if error > _harmless_uncertainty(errors):
         hidden = " A far slower elastic mode would pass for a rigid-body mode." if rigid else ""

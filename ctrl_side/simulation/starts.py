@@ -186,8 +186,6 @@ class StartSolver:
         `inertia` is (M, G). A move that they feel would be a velocity that nobody asked for, or
         would excite the false pole of a scheme. Where the conditions forbid rest, z stays.
         """
-        if sparse.issparse(self.conditions.matrix):  # such a plan knows single unknowns only
-            return z
         d, tol = inertia[0].shape[1], self.forcing.model.tol
         x1_entries = self.size + np.arange(d)
         for count, matrix in enumerate(inertia, 1):

@@ -285,3 +285,28 @@ def test_a_preload_that_cancels_does_not_absorb_a_stiffness(preload):
 
     model = cs.NonlinearMechanism(1, force, states=1, inputs=1).linearize([0])
     assert_allclose(model.K, [[2]], rtol=1e-6)
+
+
+def stiffness_of(spring):
+    machine = cs.NonlinearMechanism(
+        mass=np.eye(1), force=lambda q, v, u: u - spring(q), states=["x"], inputs=["push"]
+    )
+    return machine.linearize([0], fixed="x").K[0, 0]
+
+
+@pytest.mark.parametrize("preload", 1.37 * 10.0 ** np.arange(8, 14))
+@pytest.mark.parametrize("beside", [0, 0.4])
+def test_stiffness_under_a_preload_that_cancels(preload, beside):
+    found = stiffness_of(lambda q: (preload + 1.3 * q) - preload + beside * q)
+    assert found == pytest.approx(1.3 + beside, rel=1e-6)
+
+
+@pytest.mark.parametrize("width", [3e-8, 3e-10, 3e-12])
+def test_narrow_detent_that_leaves_no_trace_further_out(width):
+    found = stiffness_of(lambda q: 1.3 * q + 3 * q * np.exp(-((q / width) ** 2)))
+    assert found == pytest.approx(4.3, rel=1e-5)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-7])
+def test_end_of_a_gap_is_not_taken_for_rounding(gap):
+    assert stiffness_of(lambda q: 1.3 * q + 50 * (q - np.clip(q, -gap, gap))) == pytest.approx(1.3)

@@ -116,3 +116,12 @@ def test_free_motion_from_a_position_and_a_velocity(args, start):
     time = np.linspace(0, 3, 31)
     response = cs.MechanicalModel(1, None, 4, 1).initial_response(time, *args, **start)
     assert response.outputs == pytest.approx(np.cos(2 * time) + 2 * np.sin(2 * time))
+
+
+@pytest.mark.parametrize("name", ["lqr", "place", "kalman", "lqg", "loop_shaping", "simulate"])
+def test_calls_of_a_sampled_system_point_to_sample(name):
+    model = cs.MechanicalModel(1, 1, 1, 1)
+    with pytest.raises(AttributeError, match=rf"model.sample\(dt\).{name}"):
+        getattr(model, name)
+    with pytest.raises(AttributeError, match="has no attribute"):
+        getattr(model, f"{name}s")

@@ -244,3 +244,19 @@ def test_start_is_judged_no_finer_than_redundant_constraints_agree(entry, method
     assert run.y == pytest.approx(expected, abs=1e-5)
     with pytest.raises(cs.InconsistentStartError):
         plant.simulate(3, position=[1, 1, 1.001])
+
+
+@pytest.mark.parametrize("friction", [0, 0.3])
+def test_default_start_of_a_sparse_mesh_with_singular_mass_leaves_the_masses_at_rest(friction):
+    size = 120
+    shares = np.random.default_rng(0).uniform(0.3, 0.7, size // 2)
+    # Each pair of nodes carries one point mass between them.
+    points = sparse.block_diag([[[share, 1 - share]] for share in shares], format="csr")
+    M = points.T @ points
+    K = 1e3 * sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(size, size))
+    runs = []
+    for mass, stiffness in ((M, K), (M.toarray(), K.toarray())):
+        model = cs.MechanicalModel(mass, friction * mass, stiffness, np.eye(size)[6])
+        runs.append(model.sample(0.01, "newmark").simulate(20, inputs=1).outputs)
+    assert runs[0] == pytest.approx(runs[1], abs=1e-14)
+    assert points @ runs[0][:, :2] == pytest.approx(0, abs=1e-16)

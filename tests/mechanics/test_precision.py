@@ -283,3 +283,20 @@ def test_a_jacobian_printed_to_a_fixed_place_with_round_link_lengths(kind, tilt,
     if tilt != 0.3:  # there the small row is 0.0008, 0.001, 0.0008, 0.0012, which may be meant
         with pytest.warns(cs.RankWarning, match="are dependent to"):
             cs.MechanicalModel(M, None, K, H=H)
+
+
+@pytest.mark.parametrize("kind", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("M", [[[1.0, 0], [0, -2]], [[1.0, 3], [3, 2]]])
+def test_negative_mass_is_reported_and_used_as_it_is(M, kind):
+    with pytest.warns(cs.DescriptorWarning, match="negative mass"):
+        model = cs.MechanicalModel(kind(M), None, kind(np.eye(2)))
+    assert model.poles().real.max() == pytest.approx((-np.linalg.eigvalsh(M)[0]) ** -0.5)
+    model.replace(G=np.eye(2))  # without a second warning
+
+
+def test_negated_equations_and_a_mass_that_is_taken_off_are_not_reported():
+    negated = cs.MechanicalModel(np.diag([1, -1]), None, np.diag([4, -4]))
+    taken_off = cs.MechanicalModel(np.diag([3, -2]), None, np.diag([4, 0]), H=[1, -1])
+    exchanged = cs.MechanicalModel([[0, 1], [1, 0]], None, [[0, 4], [4, 0]])
+    for model in (negated, taken_off, exchanged):
+        assert model.poles() ** 2 == pytest.approx(-4)

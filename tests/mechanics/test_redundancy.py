@@ -88,3 +88,22 @@ def test_skate_that_turns_converges_at_second_order():
         run = skate.simulate(round(2 / dt), position=0, velocity=[1, 0])
         errors.append(abs(run.y[:2] - [np.sin(run.time), 1 - np.cos(run.time)]).max())
     assert observed_order(errors) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("large", "factor"),
+    [([0.35, -1.86, 0.79], 1e-6), ([2, -1, 3], 1e-6), ([np.pi, -1, np.e], 1e-9)],
+)
+def test_typed_row_in_small_units_is_a_constraint(large, factor):
+    row = np.array([0.69, -1.43, 0.01])
+    K = np.diag([1.0, 2, 3])
+    free = np.cross(large, row)
+    model = cs.MechanicalModel(np.eye(3), None, K, H=[large, factor * row])
+    assert model.poles() ** 2 == pytest.approx([-(free @ K @ free) / (free @ free)] * 2)
+
+
+def test_short_noise_at_the_last_printed_decimal_is_no_constraint():
+    H = [[0.351234567, -1.861234561, 0.791234563], [1.23e-7, -4.1e-8, 0]]
+    with pytest.warns(cs.RankWarning, match="row 1 of H"):
+        model = cs.MechanicalModel(np.eye(3), None, np.diag([1.0, 2, 3]), H=H)
+    assert len(model.poles()) == 4

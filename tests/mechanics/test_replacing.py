@@ -154,3 +154,17 @@ def test_damping_in_proportion_to_the_printed_stiffness_is_corrected_with_it():
     model = cs.MechanicalModel(M, None, K).replace(G=1e-4 * np.pi * K)
     assert np.count_nonzero(model.poles() == 0) == 4
     assert np.isrealobj(model.modes(4).shapes)
+
+
+@pytest.mark.parametrize("digits", [17, 8])
+def test_springs_that_double_precision_cannot_hold_are_reported(digits):
+    M, K = map(dense, structures.beam(7, ("free", "free"), 175 / 3, 0.8, 1.7))
+    model = cs.MechanicalModel(M, None, printed(K, digits))
+    spring = np.diag(K[0, 0] * np.eye(16)[0])
+    with pytest.warns(cs.AccuracyWarning, match="Springs that were added to K are lost"):
+        model.replace(K=model.K + 1e-14 * spring)
+    # A rigid rod has a quarter of its mass at one end. It still turns about that end.
+    found = model.replace(K=model.K + 1e-9 * spring).modes(2).frequencies
+    assert found == pytest.approx([0, np.sqrt(4e-9 * K[0, 0] / (0.8 * 1.7))], rel=1e-4, abs=0)
+    for same in (printed(K, digits), model.K * (1 + 1e-9)):
+        assert not model.replace(K=same).modes(2).frequencies.any()

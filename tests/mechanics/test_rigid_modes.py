@@ -1,5 +1,7 @@
 """Rigid-body modes of imprecise data, and none for exact data that only looks so."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -203,6 +205,48 @@ def test_change_of_units_after_rounding_keeps_the_body_free(kind, digits, factor
     assert model.modes(rigid + 1).frequencies == pytest.approx(expected, rel=1e-4, abs=0)
 
 
+def uneven_beam():
+    nodes = [(0, 0), (0.3217, 0), (0.5903, 0)]
+    M, K = structures.frame(nodes, [(0, 1), (1, 2)], 1, 175 / 3, 0.8)
+    bending = np.ix_(*2 * [np.flatnonzero(np.arange(9) % 3)])
+    return M[bending], K[bending]
+
+
+SMALL_BODIES = {
+    "chain": (free_chain(5), 1),
+    "beam": (uneven_beam(), 2),
+    "plate": (structures.plate(3, ("free", "free"), (1.3, 0.7)), 3),
+}
+
+
+@pytest.mark.parametrize("factor", [6894.757, 1 / 0.0254])
+@pytest.mark.parametrize("digits", [6, 8, 10, None])
+@pytest.mark.parametrize("kind", SMALL_BODIES)
+def test_rounding_is_seen_behind_any_factor(kind, digits, factor):
+    (M, K), rigid = SMALL_BODIES[kind]
+    with pytest.warns(cs.RankWarning, match="6 digits") if digits == 6 else nullcontext():
+        model = cs.MechanicalModel(factor * M, None, factor * printed(K, digits))
+    expected = [0] * rigid + [frequencies(M, K)[rigid]]
+    assert model.modes(rigid + 1).frequencies == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("factor", [1, 175.1268])
+@pytest.mark.parametrize("digits", [5, 6])
+def test_beam_whose_modes_are_lost_in_its_digits_is_reported(digits, factor):
+    M, K = structures.beam(20, ("free", "free"), 175 / 3, 0.8, 1.7)
+    with pytest.warns(cs.DescriptorWarning):
+        cs.MechanicalModel(M, None, factor * printed(K, digits))
+
+
+@pytest.mark.parametrize("length", [2.07, 0.913, 12.35])
+@pytest.mark.parametrize("elements", [13, 71])
+def test_exact_elements_of_rational_size_are_not_taken_for_rounded(elements, length):
+    for ends, rigid, root in (("free", 2, 4.73004074), ("clamped", 0, 1.87510407)):
+        M, K = structures.beam(elements, (ends, "free"), np.pi, np.pi, length)
+        found = cs.MechanicalModel(M, None, K).modes(rigid + 1).frequencies
+        assert found == pytest.approx([0] * rigid + [(root / length) ** 2], rel=1e-4, abs=0)
+
+
 @pytest.mark.parametrize("mounts", ["corners", "foundation", "magnets"])
 def test_exact_solid_on_soft_mounts_keeps_them(mounts):
     M, K, _ = meshes.solid((4, 2, 1), (0.31, 0.23, 0.17))
@@ -262,7 +306,7 @@ def test_weak_damper_beside_a_strong_one_survives_a_rounded_stiffness(digits):
 @pytest.mark.parametrize("length", [1.3, 1.7, 2.1, 2.9])
 def test_uniform_beam_with_hidden_rounding_is_reported_and_settled_by_tol(length):
     M, K = structures.beam(7, ("free", "free"), 175 / 3, 0.8, length)
-    hidden = 175.1268 * printed(K, 9)
+    hidden = 175.1268 * printed(K, 11)  # too few distinct entries to tell the factor
     with pytest.warns(cs.RankWarning, match="soft springs, or from rounding"):
         cs.MechanicalModel(M, None, hidden)
     for model in (cs.MechanicalModel(M, None, hidden, tol=1e-8), cs.MechanicalModel(M, None, K)):
