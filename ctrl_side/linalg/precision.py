@@ -24,6 +24,7 @@ from .thresholds import (
     ROUNDING,
     ROW_AVERAGE,
     SINGLE_ROUNDING,
+    TYPED_PRECISION,
 )
 
 _SAMPLE = 500  # entries whose digits are counted
@@ -44,6 +45,7 @@ _CONVERTED = 13  # up to so many digits can be seen behind the rounding of a pro
 _NODE_SIZES = (1, 2, 3, 4, 6)  # coordinates for each node; 1 serves solids in any order
 _MANY_ROWS = 12  # so many rows out of balance, of both signs, are not mounts
 _MANY_NETWORK_ROWS = 5  # the same for a network of springs
+_MOUNTED = 0.25  # the largest share of the rows that mounts hold
 _MOST_PARTS = 20
 _BEAM_ENTRIES = 8  # distinct sizes in the K of a beam of equal elements
 
@@ -242,8 +244,6 @@ class EntryErrors(NamedTuple):
         Exact elements of rational size can look the same, so this takes further evidence.
         """
         sizes = np.unique(Entries.of(matrix).sizes)
-        if len(sizes) < 2 or is_round(sizes):
-            return None
         found = []
         for base in (10, 2):
             denominator = common_denominator(sizes, base)
@@ -323,7 +323,9 @@ class EntryErrors(NamedTuple):
         translations, imbalance = _imbalance(matrix)
         is_noise = (np.abs(imbalance) > ROUNDING) & (np.abs(imbalance) <= self.relative)
         least = np.maximum(translations.sum(axis=0) / 3, _MANY_ROWS)
-        return bool((is_noise.sum(axis=0) >= least).any())
+        # Beside an exact translation, the others only show that some coordinates have small units.
+        is_any_exact = _is_exact(translations, imbalance).any()
+        return bool((is_noise.sum(axis=0) >= least).any() and not is_any_exact)
 
     def bounds(self, matrix: Matrix) -> sparse.csr_array:
         """Return the largest error of each entry: half a unit in its last place."""
@@ -380,6 +382,11 @@ class EntryErrors(NamedTuple):
         return result
 
 
+def may_hide_rounding(matrix: Matrix) -> bool:
+    """Tell cheaply whether K has long entries, and rows that do not add up to exactly zero."""
+    return not is_round(matrix) and not _is_exact(*_imbalance(matrix))[0]
+
+
 def is_spring_network(matrix: Matrix) -> bool:
     """Tell whether no entry off the diagonal is positive."""
     entries = Entries.of(matrix)
@@ -392,6 +399,13 @@ def _imbalance(matrix: Matrix) -> tuple[Array, Array]:
     translations = 1.0 * (np.arange(matrix.shape[0])[:, None] % _NODE_SIZES == 0)
     terms = abs(matrix) @ translations
     return translations, (matrix @ translations) / np.where(terms > 0, terms, 1.0)
+
+
+def _is_exact(translations: Array, imbalance: Array) -> Array:
+    """Return a mask of the translations that leave no force on what they move, but at mounts."""
+    forces = np.abs(imbalance) * translations
+    has_noise = ((forces > ROUNDING) & (forces < TYPED_PRECISION)).any(axis=0)
+    return ~has_noise & ((forces > ROUNDING).sum(axis=0) <= _MOUNTED * translations.sum(axis=0))
 
 
 def _is_uniform_beam(matrix: Matrix, imbalance: Array) -> bool:

@@ -22,7 +22,7 @@ from ..linalg import thresholds
 from ..linalg.graphs import connected_parts
 from ..linalg.limits import DENSE_LIMIT
 from ..linalg.matrices import Array, Matrix, dense, max_abs, rescaled
-from ..linalg.precision import EntryErrors, is_spring_network
+from ..linalg.precision import EntryErrors, is_spring_network, may_hide_rounding
 from ..linalg.rank import cancelled, rounding_tol
 from ..linalg.scaling import equilibrate_rows
 from ..structure.analysis import DENSE_WORK
@@ -73,8 +73,11 @@ def _errors_behind_factor(
 ) -> EntryErrors | None:
     """Return the rounding that a change of units has hidden, if forces or soft shapes show it."""
     K = mechanism.coefficients.K.value
-    typed = EntryErrors(thresholds.TYPED_PRECISION, 0, True)
-    if _is_plainly_supported(mechanism, typed, is_condensed):
+    if not may_hide_rounding(K):
+        return None
+    if _is_plainly_supported(
+        mechanism, EntryErrors(thresholds.NOISE_CEILING, 0, True), is_condensed
+    ):
         return None
     errors = EntryErrors.behind_factor(K)
     if errors is None or (shown and not shown.is_guess and shown.relative >= errors.relative):

@@ -306,7 +306,7 @@ def test_weak_damper_beside_a_strong_one_survives_a_rounded_stiffness(digits):
 @pytest.mark.parametrize("length", [1.3, 1.7, 2.1, 2.9])
 def test_uniform_beam_with_hidden_rounding_is_reported_and_settled_by_tol(length):
     M, K = structures.beam(7, ("free", "free"), 175 / 3, 0.8, length)
-    hidden = 175.1268 * printed(K, 11)  # too few distinct entries to tell the factor
+    hidden = 175.1268 * printed(K, 9)  # too few distinct entries to tell the factor
     with pytest.warns(cs.RankWarning, match="soft springs, or from rounding"):
         cs.MechanicalModel(M, None, hidden)
     for model in (cs.MechanicalModel(M, None, hidden, tol=1e-8), cs.MechanicalModel(M, None, K)):
