@@ -312,6 +312,8 @@ def _rest(task: _Task, to_unknowns: Array) -> tuple[Array, Array, Array]:
             rank = np.count_nonzero(gains > noise)
             step = (Vt[:rank].T / gains[:rank]) @ U[:, :rank].T @ (wanted - aim @ found)
             found, free = found + free @ step, free @ Vt[rank:].T
+        # Refining takes the rounding of large entries out of small ones, such as a slow drift.
+        found = found + np.linalg.lstsq(dynamics, right - dynamics @ found, DEFAULT_TOL)[0]
         miss = np.linalg.norm(reading @ found - target)
         if best is None or miss < (1 - ACCURATE) * best[0] - CANCELLED * np.linalg.norm(target):
             best = miss, found[p : p + n], drifts @ found[p + n :], found[:p]

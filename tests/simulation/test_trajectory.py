@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 
 import ctrl_side as cs
 from tests.support.seeds import seeds
@@ -279,3 +280,16 @@ def test_slow_steady_motion_beside_a_far_position():
         np.eye(2), np.eye(2), None, np.eye(2), Cp=np.diag([1, 0]), Cv=np.diag([0, 1])
     )
     assert_allclose(model.sample(1e-4).trajectory(50, [100, 0.003]).inputs[1], 0.003, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["zoh", "trapezoidal"])
+def test_of_two_stiff_free_bodies_with_a_relative_speed_the_first_stays_still(method):
+    K = block_diag(4, 1e8 * SHAFT, 1e8 * SHAFT)
+    unit, none = np.eye(5), np.zeros(5)
+    readings = {"Cp": [unit[0], none], "Cv": [none, unit[4] - unit[2]]}
+    model = cs.MechanicalModel(
+        np.diag([1, 2, 3, 1, 2]), 1e-4 * K, K, unit[:, [0, 1, 3]], **readings
+    )
+    move = model.sample(1e-5, method).trajectory(50, [2, 3])
+    exact = 2 * unit[:, :1] + np.outer([0, 0, 0, 3, 3], move.time)
+    assert_allclose(move.states[:5], exact, atol=1e-8)
