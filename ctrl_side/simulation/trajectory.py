@@ -152,7 +152,7 @@ def _inverse(
     fastest = max(pace, _pace(loads[..., :samples]))
     if np.diff(loads[..., : min(int(1 / fastest) + 2, samples)]).any():
         loaded = _Task(plant, (passed[..., :1] - passed) / rows[..., None], moving.drive)
-        to_states, to_u = _softer_start(loaded, weights, pace, fastest)
+        to_states, to_u = _softer_start(loaded, weights, pace, fastest, u[..., :samples])
         states, u = states + to_states, u + to_u
     work = np.maximum(np.abs(held), np.abs(u[..., :samples]).mean(axis=2))
     count = samples + 2 + len(realized.polynomial)
@@ -257,12 +257,14 @@ def _weights(task: _Task, zeros: Array, pace: float, samples: int) -> Array:
 # The two ends of the record
 
 
-def _softer_start(loaded: _Task, weights: Array, pace: float, fastest: float) -> list[Array]:
+def _softer_start(
+    loaded: _Task, weights: Array, pace: float, fastest: float, u: Array
+) -> list[Array]:
     """Return what to add to the state and the input, so that a varying load takes no first kick.
 
     A plant at rest is not ready for such a load if it must pass a delay or a spring to meet it.
     `loaded` is the task of holding still under the load alone. `fastest` is the pace of the load
-    or of the reference, whichever is higher.
+    or of the reference, whichever is higher. A kick stays if the move `u` needs as much later.
     """
     sharp = best = _least_squares(loaded, weights, pace)
     for factor in _CATCHING_UP:
@@ -272,7 +274,8 @@ def _softer_start(loaded: _Task, weights: Array, pace: float, fastest: float) ->
         raised = np.zeros(len(weights))
         raised[:span], raised[span : 2 * span] = gentle, np.geomspace(gentle, weights.min(), span)
         soft = _least_squares(loaded, np.maximum(weights, raised), pace)
-        if _KICK * max_abs(soft[1][..., : 2 * span]) < max_abs(best[1][..., : 2 * span]):
+        needed = max(max_abs(soft[1][..., : 2 * span]), max_abs(u[..., span:]))
+        if _KICK * needed < max_abs(best[1][..., :span]):
             best = soft
     return [after - before for after, before in zip(best, sharp, strict=True)]
 
