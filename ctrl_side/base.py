@@ -154,6 +154,8 @@ class LinearModel(control.LTI, ABC):
         -----
         AccuracyWarning
             If rounding leaves a pole uncertain, or hides whether it is controllable.
+        RankWarning
+            If errors of `tol` in the data would make more poles uncontrollable.
 
         Examples
         --------
@@ -185,6 +187,8 @@ class LinearModel(control.LTI, ABC):
         -----
         AccuracyWarning
             If rounding leaves a pole uncertain, or hides whether it is observable.
+        RankWarning
+            If errors of `tol` in the data would make more poles unobservable.
 
         Examples
         --------

@@ -595,7 +595,7 @@ class DescriptorSystem2(LinearModel):
             True if each consistent state can be driven to rest. Delays and the structure at
             infinity do not count.
         """
-        return not len(self._hidden_poles("is_controllable()", outputs=False))
+        return controllability.are_none(self._hidden_poles("is_controllable()", outputs=False))
 
     def is_stabilizable(self) -> bool:
         """Tell whether feedback can move every finite pole on or outside the unit circle.
@@ -618,7 +618,7 @@ class DescriptorSystem2(LinearModel):
         bool
             True if the present state can be found from past inputs and outputs.
         """
-        return not len(self._hidden_poles("is_observable()", outputs=True))
+        return controllability.are_none(self._hidden_poles("is_observable()", outputs=True))
 
     def _hidden_poles(self, purpose: str, outputs: bool) -> Spectrum:
         """Return the nonzero finite poles that no feedback moves, or else that no output shows."""
@@ -951,6 +951,7 @@ class DescriptorSystem2(LinearModel):
         -----
         DescriptorWarning
             If the coefficients vary, and the periodic solution is unstable: see `multipliers`.
+            If f or a coefficient is a function that does not repeat with the record.
 
         Examples
         --------

@@ -22,9 +22,9 @@ _ROUNDED_ZERO = 0.1  # an eigenvalue that moves by this share in the perturbed c
 _MOST_SWEEPS = 50  # for one split; each must at least halve the coupling, so few are ever taken
 
 
-def nonzero_eigenvalues(factors: Stochastic, tol: float) -> tuple[Array, Array]:
+def nonzero_eigenvalues(factors: Stochastic, tester: RankTester) -> tuple[Array, Array]:
     """Return the logarithms of the nonzero eigenvalues, and their spreads in the copies."""
-    tester = RankTester(tol)
+    tol = tester.tol
     deflated, kept = _deflated(factors, tester)
     ranks = kept.sum(axis=1)
     if tester.margin < CLOSE_CALL:  # at one step, which matters only if it decides the least rank

@@ -21,7 +21,7 @@ from scipy.linalg import eig, schur
 from scipy.linalg.lapack import dtrsyl
 
 from ..equations.law import DeltaModel
-from ..errors import AccuracyWarning, DescriptorError, warn
+from ..errors import AccuracyWarning, DescriptorError, collected_warnings, warn
 from ..linalg import thresholds
 from ..linalg.elimination import eliminate_one
 from ..linalg.graphs import linked_groups
@@ -30,7 +30,7 @@ from ..linalg.rank import RankTester, rounding_tol
 from ..linalg.rates import balance_state_matrix
 from ..linalg.scaling import balance_similarity, reciprocal_power_of_two
 from ..linalg.stochastic import Stochastic, exact_sum
-from ..linalg.thresholds import ACCURATE, CLOSE_CALL, ROUNDING, SENSITIVE
+from ..linalg.thresholds import ACCURATE, CLOSE_CALL, DEFAULT_TOL, ROUNDING, SENSITIVE
 from .polynomial import Polynomial
 from .roots import Spectrum, finite_roots
 
@@ -166,8 +166,25 @@ def state_matrix_poles(delta: Stochastic, tol: float) -> Spectrum:
 
 
 def uncontrollable_poles(delta: Stochastic, B: Stochastic, tol: float) -> Spectrum:
-    """Return the nonzero poles that no feedback moves."""
-    return state_matrix_poles(split_controllable(delta, B, tol).uncontrollable_delta, tol).nonzero()
+    """Return the nonzero poles that no feedback moves, and note if errors of `tol` make more.
+
+    The split allows for rounding alone, and the noise of an assembly is enough to break a symmetry.
+    """
+    part = split_controllable(delta, B, tol)
+    poles = state_matrix_poles(part.uncontrollable_delta, tol).nonzero()
+    with collected_warnings():
+        wider = split_controllable(delta, B, max(tol, DEFAULT_TOL) / thresholds.ROUNDING_SHARE)
+        if len(wider.dropped) <= len(part.dropped):
+            return poles
+        most = len(state_matrix_poles(wider.uncontrollable_delta, tol).nonzero())
+    return replace(poles, left_out=max(most - len(poles), 0))
+
+
+def are_none(hidden: Spectrum) -> bool:
+    """Tell whether there is no uncontrollable pole, with a warning if that is a close call."""
+    if not len(hidden):
+        hidden.warn_if_incomplete()
+    return not len(hidden)
 
 
 def continuous_uncontrollable_poles(F: Stochastic, B: Stochastic, tol: float) -> Spectrum:

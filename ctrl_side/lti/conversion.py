@@ -85,7 +85,8 @@ def export_state_space(problem: Problem, model: DeltaModel[Stochastic], minimal:
     shift = np.eye(len(scale)) * (0 if problem.model.continuous else 1)
     A = shift + delta
     exported = DeltaModel(A - shift, B, C, D)  # without the digits that A has lost
-    error = Samples(problem).error_of(partial(response_at, exported)) if B.shape[1] else 0.0
+    response = partial(response_at, exported, extended=True)
+    error = Samples(problem).error_of(response) if B.shape[1] else 0.0
     return Export((A, B, C, D), from_full[order] / scale[:, None], lost, error)
 
 

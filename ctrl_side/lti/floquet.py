@@ -14,6 +14,7 @@ from ..errors import (
     AccuracyWarning,
     DescriptorError,
     OverflowWarning,
+    RankWarning,
     collected_warnings,
     counted,
     warn,
@@ -21,10 +22,12 @@ from ..errors import (
 from ..linalg import thresholds
 from ..linalg.matrices import Array, max_abs
 from ..linalg.products import nonzero_eigenvalues
+from ..linalg.rank import RankTester
 from ..linalg.stochastic import Stochastic
 from ..structure.planning import ranked_plan
 from ..structure.problem import Problem
 from ..structure.recurrence import Recurrence
+from ..structure.rows import Window
 from .poles import all_poles
 
 
@@ -120,7 +123,18 @@ def require_period(problem: Problem, period: int, with_inputs: bool = False) -> 
     With `with_inputs`, D must repeat too.
     """
     model = problem.model
-    window = problem.window(model.n0, period, max(2 * period, model.horizon or 0))
+    steps, count = range(model.n0, model.n0 + period), max(2 * period, model.horizon or 0)
+    if where := break_of_period(problem, steps, count, with_inputs):
+        raise DescriptorError(
+            f"The coefficients do not have a period of {counted(period, 'step')}: {where}. The "
+            "period is a number of steps, so choose a dt that divides it."
+        )
+
+
+def break_of_period(problem: Problem, steps: range, count: int, with_inputs: bool) -> str | None:
+    """Say where the coefficients of `count` steps first fail to repeat those of `steps`."""
+    model, period = problem.model, len(steps)
+    window = problem.window(steps.start, period, count)
     pencil = window.equations.pencil.map(lambda stack: stack * window.scaling.columns)
     row_sizes = max_abs(pencil.sizes()[:period], (0, 2))[:, None]
     places = np.arange(len(pencil.A)) % period
@@ -137,12 +151,11 @@ def require_period(problem: Problem, period: int, with_inputs: bool = False) -> 
         differing = np.argwhere(np.abs(stack - stack[places]) > allowed)
         if len(differing):
             step, row, column = differing[0]
-            raise DescriptorError(
-                f"The coefficients do not have a period of {counted(period, 'step')}: entry "
-                f"[{row}, {column}] of {name} at n = {model.n0 + step} differs from that at "
-                f"n = {model.n0 + places[step]}. The period is a number of steps, so choose a dt "
-                "that divides it."
+            return (
+                f"entry [{row}, {column}] of {name} at n = {steps.start + step} differs from that "
+                f"at n = {steps[places[step]]}"
             )
+    return None
 
 
 def _checked_multipliers(problem: Problem, period: int) -> Multipliers:
@@ -155,12 +168,68 @@ def multipliers_over(problem: Problem, steps: range) -> Multipliers:
     """Return the multipliers of the system in which the coefficients of `steps` repeat."""
     period = len(steps)
     model = replace(periodic_model(problem.model, steps), n0=steps.start, horizon=period)
-    repeated = Problem(model, problem.labels)
+    if model.data_tol > thresholds.DEFAULT_TOL:  # the user has said what is noise
+        return _multipliers_of(Problem(model, problem.labels))[0]
+    repeated = _AsGiven(model, problem.labels)
+    found, margin = _multipliers_of(repeated)
+
+    # Where the smallest terms can be read in another way, that must give the same modes.
+    other = Problem(model, problem.labels)
+    if not repeated.has_rounded_zeros:
+        if margin * thresholds.ROUNDING >= model.tol:
+            return found
+        other = _AsGiven(replace(model, tol=thresholds.ROUNDING), problem.labels)
+    try:
+        with collected_warnings():
+            rival = _multipliers_of(other)[0]
+    except (DescriptorError, np.linalg.LinAlgError):
+        return found
+    if len(rival.logarithms) == len(found.logarithms):
+        return found
+    least = np.log(thresholds.SENSITIVE)
+    if len({int((X.logarithms.real > least).sum()) for X in (found, rival)}) == 1:
+        return rival if repeated.has_rounded_zeros else found
+    warn(
+        "The number of multipliers is a close call: at some step, a mode is scaled by a factor "
+        "that is hard to tell from zero or from infinity. Set terms that are rounding to zero, "
+        "or pass a smaller tol if they are real.",
+        RankWarning,
+    )
+    return found
+
+
+def _multipliers_of(repeated: Problem) -> tuple[Multipliers, float]:
+    """Return the multipliers over the horizon, and the margin of the closest rank decision."""
+    period, tester = repeated.model.require_horizon("multipliers()"), RankTester(repeated.model.tol)
     reduced, window, margin = repeated.any_reduction(False)
     plan = ranked_plan(replace(reduced, covered=period), window, margin)
     repeated.require_unique(plan)
-    logarithms, spreads = nonzero_eigenvalues(_state_matrices(plan.recurrence), model.tol)
-    return _in_order(logarithms, spreads + period * thresholds.ROUNDING)
+    logarithms, spreads = nonzero_eigenvalues(_state_matrices(plan.recurrence), tester)
+    return _in_order(logarithms, spreads + period * thresholds.ROUNDING), min(margin, tester.margin)
+
+
+class _AsGiven(Problem):
+    """A problem in which a term that is tiny at some steps only is known to its own digits.
+
+    Elsewhere a term far below the others in its place counts as zero. Over a period, the other
+    steps can undo what it does to a mode.
+    """
+
+    has_rounded_zeros = False  # whether such a term is as small as sin(π)
+
+    def window(self, first: int = 0, least: int = 1, most: int = 1) -> Window:
+        """Return the coefficients, with smaller errors for those terms."""
+        window = super().window(first, least, most)
+        moduli = np.abs(window.equations.pencil[:3])
+        shares = moduli / (moduli.max(axis=0) + np.finfo(float).tiny)
+        is_tiny = (shares > 0) & (shares < thresholds.ACCURATE)
+        is_tiny &= shares.max(axis=1, keepdims=True) * thresholds.WELL_CONDITIONED > 1
+        if is_tiny.any():
+            is_rounding = moduli < thresholds.DIP * moduli.max(axis=1, keepdims=True)
+            self.has_rounded_zeros = bool((is_tiny & is_rounding).any())
+            places = np.nonzero(np.concatenate(list(is_tiny), axis=2))
+            window.stochastic[places] = Stochastic.of(window.stochastic.value[places])
+        return window
 
 
 def _state_matrices(recurrence: Recurrence) -> Stochastic:

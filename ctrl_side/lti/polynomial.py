@@ -19,7 +19,7 @@ from ..linalg.matrices import Array, max_abs
 from ..linalg.rank import RankTester
 from ..linalg.scaling import reciprocal_power_of_two, sinkhorn_scaling
 from ..linalg.stochastic import Stochastic, perturbed
-from ..linalg.thresholds import WELL_CONDITIONED
+from ..linalg.thresholds import CLOSE_CALL, WELL_CONDITIONED
 from ..structure.problem import Problem
 
 # A point in polar form that is unlikely to be a root.
@@ -205,7 +205,15 @@ def divide_out_root(
     degrees = degrees.copy()
     steps: list[DivisionStep] = []
     while True:
-        found = eliminate_one(series[0], tester, degrees)
+        # Rows of low degree are the first pivots. But one that is barely more than its own error
+        # would drown all the others, so it goes last, and what it has of those is dropped.
+        groups, is_close_call = degrees, False
+        if steps:
+            moduli, bounds = np.abs(series.value[0]), tester.error_bounds(series[0])
+            is_doubtful = (max_abs(moduli, 1) < CLOSE_CALL * max_abs(bounds, 1)) & (degrees > 0)
+            groups = np.where(is_doubtful, len(series), degrees)  # above every degree
+            is_close_call = bool((moduli > bounds)[is_doubtful].any())
+        found = eliminate_one(series[0], tester, groups, keep_small_multipliers=is_close_call)
         rows = np.flatnonzero(~found.independent)
         if not len(rows):
             return Division(series, degrees, steps)
@@ -215,11 +223,12 @@ def divide_out_root(
         if weights.value[:, found.independent].any():
             # Without its smallest weights, a combination leaves a residual that the next step
             # takes for real: G = β K would then damp a rigid-body mode.
-            whole = eliminate_one(series[0], tester, degrees, keep_small_multipliers=True)
+            whole = eliminate_one(series[0], tester, groups, keep_small_multipliers=True)
             has_lower_rank = whole.rank < found.rank and np.ptp(degrees) == 0
             if has_lower_rank or (whole.independent == found.independent).all():
                 rows = np.flatnonzero(~whole.independent)
-                weights = whole.left_null_space() * (degrees <= degrees[rows, None])
+                weights = whole.left_null_space()
+            weights = weights * (degrees <= degrees[rows, None])
         sizes = max_abs(np.abs(weights.value) @ max_abs(series.value[1:], 0), 1)
         steps.append(DivisionStep(rows, weights * reciprocal_power_of_two(sizes)[:, None]))
         series = steps[-1].apply(series)

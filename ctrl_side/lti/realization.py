@@ -14,9 +14,10 @@ from ..arguments.values import require_real
 from ..equations.law import DeltaModel
 from ..errors import DescriptorError, NoSolutionError, equations_named
 from ..linalg.elimination import eliminate_one
-from ..linalg.matrices import Array, dense
+from ..linalg.matrices import Array, dense, max_abs
 from ..linalg.rank import RankTester
 from ..linalg.stochastic import Stochastic, exact_sum
+from ..linalg.thresholds import WELL_CONDITIONED
 from ..structure.analysis import equations_binding_inputs, input_matrix
 from ..structure.problem import Problem
 from ..structure.recurrence import Plan
@@ -154,6 +155,19 @@ def realize(equations: StochasticEquations, tol: float) -> Realization:
     on_x, on_rate, _ = equations.reading.series
     y = Stochastic.concatenate([on_x, on_rate], axis=1) @ Stochastic.concatenate([x, x_rate])
     size, powers = len(state_rate), len(right) + 1
+    dynamic = top_first.value[0, degrees > 0] @ equations.from_user
+    second = top_first.value[0, degrees == 2] @ equations.from_user
+    from_start = np.block([[dynamic, 0 * dynamic], [0 * second, second]])
+
+    # Below, a shifted input is multiplied by the damping, and a large one would drown it. With
+    # the momentum t x + damping x as the state (the observer form), that product does not arise.
+    positions, rates = np.flatnonzero(degrees[degrees > 0] == 2), np.arange(len(dynamic), size)
+    damping = -state_rate[np.ix_(rates, rates)]
+    is_large = max_abs(damping.value) > WELL_CONDITIONED
+    if equations.shift and is_large and not y.value[:, rates].any():
+        state_rate[np.ix_(rates, rates)] = 0
+        state_rate[np.ix_(positions, positions)] = -damping
+        from_start[rates] += damping.value @ from_start[positions]
     matrix, C = state_rate[:, :size], y[:, :size]
 
     # Subtracting B[k] t^(k-1) u from the state turns a term in t^k u into terms of lower order.
@@ -167,10 +181,6 @@ def realize(equations: StochasticEquations, tol: float) -> Realization:
         from_inputs[:k] += in_powers_of_z[:, None, None] * B[k].value
     D[0] = exact_sum(D[0], equations.Du)
     delta = matrix if centre else matrix - np.eye(size)
-
-    dynamic = top_first.value[0, degrees > 0] @ equations.from_user
-    second = top_first.value[0, degrees == 2] @ equations.from_user
-    from_start = np.block([[dynamic, 0 * dynamic], [0 * second, second]])
     model = DeltaModel(delta, B[0], C, D[0])
     return Realization(model, from_start, from_inputs, centre, matrix, tuple(D))
 

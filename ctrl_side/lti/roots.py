@@ -47,6 +47,7 @@ class Spectrum:
     mismatch: float = 0.0  # the relative error that a check on the given matrices found
     margin: float = np.inf  # of the rank decisions on roots at z = 1
     continuous: bool = False
+    left_out: int = 0  # further hidden poles, if the data has errors as large as its tol
 
     @classmethod
     def exact(cls, value: float, count: int) -> "Spectrum":
@@ -147,6 +148,18 @@ class Spectrum:
                 AccuracyWarning,
             )
         self._warn_if_close(noun)
+        self.warn_if_incomplete()
+
+    def warn_if_incomplete(self) -> None:
+        """Warn if the number of uncontrollable or unobservable poles was a close call."""
+        if self.left_out:
+            warn(
+                f"The number of hidden poles is a close call: it is {len(self)}, but at least "
+                f"{len(self) + self.left_out} with a tol 100 times as large. Noise in the data "
+                "that breaks a symmetry does this. If the smallest terms are noise, build the "
+                "model with a larger tol, such as 1e-9.",
+                RankWarning,
+            )
 
     def warn_if_stability_is_unclear(self) -> None:
         """Warn if an inaccurate pole could lie on either side of the unit circle."""
@@ -342,8 +355,9 @@ def _companion_roots(companion: Stochastic, series: Stochastic) -> Stochastic:
     count = len(companion)
     roots = _sorted_eigenvalues(companion, count)
     if np.abs(roots.value[-1]) > thresholds.WIDE_RANGE * np.abs(roots.value[0]):
-        reciprocals = _sorted_eigenvalues(_reciprocal_matrix(series), count)
-        roots = _merge_small_and_large(roots, reciprocals[::-1][:count])
+        with suppress(np.linalg.LinAlgError):  # a delay that was kept has no reciprocal
+            reciprocals = _sorted_eigenvalues(_reciprocal_matrix(series), count)
+            roots = _merge_small_and_large(roots, reciprocals[::-1][:count])
     for copy in roots.copies[1:]:  # pair each root with its perturbed self
         copy[:] = copy[linear_sum_assignment(np.abs(roots.value[:, None] - copy))[1]]
     return roots

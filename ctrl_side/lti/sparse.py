@@ -54,6 +54,7 @@ class SparsePencil:
         rows, self.units = curtis_reid_scaling_sparse(sizes)
         self.pencil = equations.pencil.map(lambda matrix: rescaled(matrix, rows, self.units))
         self.D = rescaled(equations.D, rows, 1.0)
+        self.rows = rows
 
     def series(self, point: complex) -> tuple[tuple[Matrix, Matrix, Matrix], float]:
         """Return the coefficients in powers of z - centre, and the centre nearest to a point."""
@@ -175,7 +176,37 @@ def _shift_and_invert(
     residuals = max_abs(low @ x + roots * (middle @ x + roots * (top @ x)), 0)
     terms = sum(max_abs(X) * np.abs(roots) ** k for k, X in enumerate((low, middle, top)))
     is_accurate = bool((residuals <= thresholds.CANCELLED * terms * max_abs(x, 0)).all())
-    return Eigenpairs(roots + centre, x * pencil.units[:, None]), is_accurate
+    if centre:
+        roots = _with_exact_rigid_roots(pencil, roots, x)
+    order = np.argsort(np.abs(roots + centre - near), kind="stable")
+    return Eigenpairs(roots[order] + centre, x[:, order] * pencil.units[:, None]), is_accurate
+
+
+def _with_exact_rigid_roots(pencil: SparsePencil, offsets: Array, x: Array) -> Array:
+    """Return the roots t = z - 1 with the shapes x, without the rounding of A + B + C.
+
+    A rigid-body shape has t (t + decay) = 0, and rounding moves such roots by its square root.
+    """
+    A, _, _, rate, steady, summed = pencil.pencil
+    inertia, damping, sizes = A @ x, rate @ x, np.abs(x)
+    rounding = ((thresholds.RIGID * abs(steady) + thresholds.EPSILON * summed) @ sizes).sum(axis=0)
+    # The forces that strain the shape. As steady @ x, they would carry the errors of x.
+    is_rigid = np.abs(offsets * (damping + offsets * inertia)).sum(axis=0) <= rounding
+    offsets = offsets.astype(complex)
+    for k in np.flatnonzero(is_rigid):
+        t, motion = offsets[k], x[:, k].conj() * pencil.units / pencil.rows
+        # In the work that the forces do on the shape, the errors of x cancel.
+        mass, loss = motion @ inertia[:, k], motion @ damping[:, k]
+        is_damped = abs(loss) > thresholds.RIGID * (np.abs(motion) @ (abs(rate) @ sizes[:, k]))
+        other = -loss / mass if is_damped and mass else 0j
+        is_pair = abs(other.imag) < thresholds.SENSITIVE * abs(other) < abs(t.imag)
+        if is_pair and np.isrealobj(rate.data):  # the two real roots have met and left the axis
+            new = other.real * (t.imag > 0)
+        else:
+            new = other * (abs(t - other) < abs(t))
+        if abs(t - new) ** 2 * np.abs(inertia[:, k]).sum() <= thresholds.CLOSE_CALL * rounding[k]:
+            offsets[k] = new
+    return offsets
 
 
 def _distance_to_root(factors: Factors, slope: Matrix, top: Matrix) -> float:

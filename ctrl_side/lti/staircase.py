@@ -139,10 +139,16 @@ def _nonsingular_combination(pencil: Polynomial) -> tuple[Stochastic, list[Stoch
     # The leading coefficient comes first, since its inverse keeps the exact zeros of a chain. It
     # is judged in the units of a typical pole: in its own, constraints would drown the stiffness.
     at_points = [shifted(series, radius * x)[0] for x in _TRIAL_POINTS]
-    trials = [series[powers[-1]], *at_points]
+    trials = [(series[powers[-1]], at_points[0]), *((P, P) for P in at_points)]
+    # Under the trapezoidal rule it is the value at z = -1, the mass matrix, that keeps them.
+    mass = shifted(series, -1.0 - pencil.centre)[0].cleaned(ROUNDING)
+    if np.count_nonzero(mass.value) < np.count_nonzero(at_points[0].value):
+        trials.insert(1, (mass, at_points[0]))
     found = []
-    for P, typical in zip(trials, [at_points[0], *at_points], strict=True):
+    for P, typical in trials:
         rows, columns = sinkhorn_scaling(np.abs(typical.value))
+        if P is mass:  # beside it, a first-order equation for the input is of any size
+            rows = equilibrate_rows(P.value * columns)[:, 0]
         scaled = P * rows[:, None] * columns
         values = np.linalg.svd(scaled.value, compute_uv=False)
         # Scaling must not make rounding pass for an entry.
@@ -151,7 +157,7 @@ def _nonsingular_combination(pencil: Polynomial) -> tuple[Stochastic, list[Stoch
         if found[-1][0] * WELL_CONDITIONED > 1:
             break
     _, P, columns = max(found, key=lambda trial: trial[0])
-    others = powers[:-1] if P is trials[0] else powers
+    others = powers if P in at_points else powers[:-1]
     return P * columns, [series[power] * columns for power in others], columns
 
 
@@ -162,17 +168,26 @@ def _excited_subspace(
 
     Also returns the indices of the rows in which that basis is the identity.
     """
-    maps = [T * reciprocal_power_of_two(4 * np.linalg.norm(T.value, 1)) for T in maps]
+    # Beside the mass matrix a delay has the eigenvalue -1, by which it is set apart from the slow
+    # modes. So a map that has one keeps its scale.
+    norms = [1.0 if -1 in T.value.diagonal() else 4 * np.linalg.norm(T.value, 1) for T in maps]
+    maps = [
+        T * factor for T, factor in zip(maps, reciprocal_power_of_two(np.array(norms)), strict=True)
+    ]
     maps = maps or [Stochastic.zeros((len(start), len(start)))]
-    basis, size, settled, turn = start, -1, 0, 0
-    while settled < len(maps) and size < len(start):
-        split = split_controllable(maps[turn % len(maps)], basis, tol)
-        if len(split.kept) > size:
-            basis, kept, size, settled = split.basis, split.kept, len(split.kept), 0
-        elif len(split.kept) == size and max_abs(split.basis.spread()) < max_abs(basis.spread()):
-            basis, kept = split.basis, split.kept  # this map parts the modes more clearly
+    best, settled, turn = split_controllable(maps[0], start, tol), 1, 1
+    while settled < len(maps) and len(best.dropped):
+        T = maps[turn % len(maps)]
+        split = split_controllable(T, best.basis, tol)
+        # Close modes magnify the errors of the basis, so the map itself must lead out of it.
+        leads_out = (best.annihilator @ T @ best.basis).is_significant(rounding_tol(tol)).any()
+        is_clearer = max_abs(split.basis.spread()) < max_abs(best.basis.spread())
+        if len(split.kept) > len(best.kept) and leads_out:
+            best, settled = split, 0
+        elif len(split.kept) == len(best.kept) and is_clearer:
+            best = split
         settled, turn = settled + 1, turn + 1
-    return basis, kept
+    return best.basis, best.kept
 
 
 def _with_exact_zeros(

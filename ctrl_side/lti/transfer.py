@@ -204,13 +204,20 @@ def limit_at(
     return exact_sum(y, equations.Du), infinite, order > 0
 
 
-def response_at(model: DeltaModel[Array], offset: complex) -> Array:
-    """Return the response of a state-space model at z = 1 + offset, with one refinement."""
+def response_at(model: DeltaModel[Array], offset: complex, extended: bool = False) -> Array:
+    """Return the response of a state-space model at z = 1 + offset, with one refinement.
+
+    Unless its residual is `extended`, that leaves errors like those of rounding the model.
+    """
     delta, B, C, D = model
     matrix = offset * np.eye(len(delta)) - delta
     rows = equilibrate_rows(matrix)
     x = np.linalg.solve(matrix * rows, B * rows)
-    return D + C @ (x + np.linalg.solve(matrix * rows, (B - matrix @ x) * rows))
+    residual = B - matrix @ x
+    if extended:
+        terms = Extended.product(delta, x) + Extended.of(x) * np.array(-offset) + Extended.of(B)
+        residual = terms.rounded()
+    return D + C @ (x + np.linalg.solve(matrix * rows, residual * rows))
 
 
 def frequencies_and_damping(rates: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ the directions that were open. So growing modes run backward, and nothing overfl
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -26,13 +27,13 @@ from scipy.linalg import block_diag, schur
 from .. import errors
 from ..equations.coefficients import Gains
 from ..equations.model import Model, periodic_model, with_held_forcing
-from ..equations.sources import at_step, on_steps
+from ..equations.sources import at_step, on_steps, read_longest
 from ..errors import DescriptorError, NoSolutionError, NotUniqueError, counted, listing
 from ..linalg.limits import require_memory
 from ..linalg.matrices import Array, adjoint, apply, apply_shifted, max_abs
 from ..linalg.rank import RankTester, main_entries
 from ..linalg.thresholds import ACCURATE, LEAKAGE, ROUNDING, SAFELY_NONZERO, WELL_CONDITIONED
-from ..lti.floquet import warn_if_orbit_is_unstable
+from ..lti.floquet import break_of_period, warn_if_orbit_is_unstable
 from ..lti.poles import all_poles
 from ..lti.roots import Spectrum
 from ..structure.problem import Problem
@@ -70,6 +71,7 @@ def solve_periodic(problem: Problem, request: Request) -> Trajectory:
         beyond = 2 * problem.model.shape[1] + 8  # more than any lookahead
         request = replace(request, inputs=request.inputs[..., np.arange(period + beyond) % period])
     steps = range(request.first, request.first + period)
+    _warn_unless_repeating(problem, steps)
     model = periodic_model(problem.model, steps)
     problem = problem.with_model(model)
     # Two more samples bring the equations that wrap round into every check.
@@ -86,6 +88,27 @@ def solve_periodic(problem: Problem, request: Request) -> Trajectory:
     orbit = _trajectory(problem, forcing, y, known)
     warn_if_orbit_is_unstable(problem, steps)
     return orbit
+
+
+def _warn_unless_repeating(problem: Problem, steps: range) -> None:
+    """Warn if a function for f or for a coefficient goes on otherwise than it is on `steps`."""
+    source, f, period = problem.model.source, problem.model.f, len(steps)
+    where = None
+    if not source.constant and source.end is None:
+        where = break_of_period(problem, steps, 2 * period, with_inputs=True)
+    if where is None and f is not None and not f.constant and f.end is None:
+        values = read_longest(partial(f.window, steps.start), period, 2 * period)
+        changes = np.abs(values[:, period:] - values[:, : values.shape[1] - period])
+        allowed = ACCURATE * max_abs(values, 1)[:, None] + ROUNDING * max_abs(values)
+        for step, row in np.argwhere((changes > allowed).T)[:1]:
+            n = steps[step]
+            where = f"entry {row} of f at n = {n + period} differs from that at n = {n}"
+    if where is not None:
+        errors.warn(
+            f"The record of {counted(period, 'sample')} is not a period of this system: {where}. "
+            "The solution is that of the record repeated for ever. Take a whole number of periods, "
+            "without the sample that begins the next."
+        )
 
 
 def _periodic_by_march(forcing: Forcing, period: int, tol: float, known: Known) -> Array:

@@ -180,3 +180,19 @@ def test_polynomials_that_lose_a_faint_value_say_so():
     with pytest.warns(cs.AccuracyWarning, match="polynomials"):
         fraction = arm.to_tf()
     assert abs(fraction.dcgain()[3, 4] / arm.dcgain()[3, 4] - 1) > 1e-6
+
+
+@pytest.mark.parametrize("shift", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_shifted_input_under_large_gains(seed, shift):
+    """The response is that of the plant, closed by the formula for a scalar loop."""
+    rng = np.random.default_rng(seed)
+    A, K = np.diag(rng.uniform(1, 2, 3)), np.diag(rng.uniform(0.1, 0.4, 3))
+    b, c = rng.standard_normal((3, 1)), rng.standard_normal((1, 3))
+    gains = 1e6 * b @ c
+    loop = cs.DescriptorSystem2(A, K - 2 * A + 2 * gains, A - gains, -b, Cp=c, input_shift=shift)
+    exported = loop.to_ss()
+    for z in np.exp([0.1j, 0.3j, 1j]):
+        plant = (c @ np.linalg.solve((z - 1) ** 2 * A + z * K, b)).item()
+        expected = z**shift * plant / (1 + 1e6 * (2 * z - 1) * plant)
+        assert abs(exported(z) / expected - 1) < 1e-7

@@ -171,3 +171,27 @@ def test_controller_on_a_periodic_plant(track):
     assert error(steady, controller.on(plant(0.7, 1)).multipliers(3)) < 1e-8
     with pytest.raises(cs.TimeVaryingError, match="margins"):
         controller.margins(varying)
+
+
+@pytest.mark.parametrize("factor", [1e-13, 1e-11, 1e11, 1e13])
+@pytest.mark.parametrize("is_leading", [False, True])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_mode_that_one_step_scales_by_many_decades(factor, is_leading, order):
+    gains = np.array([0.9, factor, 1.1, 0.8])
+    late, early = repeating(1 / gains), -1
+    if not is_leading:
+        late, early = 1, repeating(-gains)
+    system = cs.DescriptorSystem2(*((0, late) if order == 1 else (late, 0)), early)
+    expected = gains.reshape(-1, order).prod(axis=0)
+    assert system.multipliers(4) == pytest.approx(np.sort(expected)[::-1], rel=1e-9, abs=0)
+    assert system.is_stable(period=4) == (factor < 1)
+
+
+def test_a_growth_that_may_be_rounding_gets_a_warning():
+    scalar = cs.DescriptorSystem2(0, repeating(np.array([1, 1e-16, 2])), -1)
+    with pytest.warns(cs.RankWarning, match="number of multipliers"):
+        assert scalar.multipliers(3) == pytest.approx([5e15])
+    turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    leading = [turn @ np.diag([small, 2]) @ turn.T for small in (1, 1e-13, 1)]
+    with pytest.warns(cs.RankWarning, match="close call"):
+        cs.DescriptorSystem2(0, repeating(leading), np.eye(2)).is_stable(period=3)

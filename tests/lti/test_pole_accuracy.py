@@ -135,3 +135,19 @@ def test_slow_pole_of_a_motor_in_any_units(bits):
     assert system.is_stable()
     assert system.dcgain() == pytest.approx(2, rel=1e-6)
     assert (system.poles().real.max() - 1) / 1e-6 == pytest.approx(max(motor.poles().real), 1e-6)
+
+
+@pytest.mark.parametrize("noise", [1e-14, 1e-13, 1e-12, 1e-11])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_free_gyroscopic_model_whose_null_spaces_almost_agree(seed, noise):
+    rng, rigid = np.random.default_rng(seed), 1 + seed % 3
+    elastic = np.linalg.qr(rng.standard_normal((6, 6))).Q[:, rigid:]
+    squares, spin = rng.uniform(1, 9, 6 - rigid), rng.standard_normal((6 - rigid, 6 - rigid))
+    K, turned = elastic * squares @ elastic.T, elastic + noise * rng.standard_normal(elastic.shape)
+    G = turned @ spin @ turned.T
+    poles = cs.MechanicalModel(np.eye(6), G - G.T, (K + K.T) / 2).poles()
+    first_order = np.block([[0 * spin, np.eye(6 - rigid)], [-np.diag(squares), spin.T - spin]])
+    expected = 1j * np.sort(np.linalg.eigvals(first_order).imag)
+    moving = poles[poles != 0]
+    assert len(poles) == 12
+    assert moving[np.argsort(moving.imag)] == pytest.approx(expected, rel=1e-7)

@@ -8,6 +8,7 @@ import ctrl_side as cs
 
 from ..support.checks import root_distance
 from ..support.meshes import chain_matrices, line
+from ..support.structures import beam
 
 
 def both_paths(*matrices, **options):
@@ -38,3 +39,21 @@ def test_poles_that_crowd_too_closely_for_the_iteration():
     half_turn = 10j * np.sin(np.pi / (2 * size)) * dt
     slowest = (1 + half_turn) / (1 - half_turn)
     assert root_distance(system.poles(4), [1, 1, slowest, slowest.conjugate()]) < 1e-9
+
+
+@pytest.mark.parametrize("method", ["trapezoidal", "newmark"])
+@pytest.mark.parametrize("alpha", [0, 1e-3, 0.1])
+def test_the_rigid_body_poles_of_a_sampled_beam_are_exact(alpha, method):
+    M, K = map(sparse.csr_array, beam(300, ("free", "free")))
+    dt, G = 0.01, alpha * M + (0 if alpha else 1e-5) * K
+    poles = cs.MechanicalModel(M, G, K).sample(dt, method).poles(6)
+    slowed = (2 - alpha * dt) / (2 + alpha * dt)
+    assert list(poles[:2]) == [1, 1]
+    assert poles[2:4] - 1 == pytest.approx([slowed - 1] * 2, rel=1e-4, abs=0)
+    assert abs(poles[4:] - 1) == pytest.approx([22.3733 * dt] * 2, rel=0.01)
+
+
+def test_the_slowest_mode_of_a_fine_mesh_is_not_taken_for_rigid():
+    M, K = map(sparse.csr_array, beam(1000))
+    poles = cs.MechanicalModel(M, None, K).sample(1e-4, "trapezoidal").poles(2)
+    assert abs(poles - 1) == pytest.approx([3.51602e-4] * 2, rel=1e-3)

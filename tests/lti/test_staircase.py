@@ -1,5 +1,6 @@
 """The staircase form, and the poles that the inputs or the outputs miss."""
 
+import warnings
 from itertools import pairwise
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 import ctrl_side as cs
+from tests.mechanics.test_assembly_noise import hermite_beam
 from tests.support.seeds import seeds
 
 POINTS = np.array([0.3 + 0.9j, -1.2 + 0.4j, 1.1 + 0.05j])
@@ -103,7 +105,7 @@ def test_a_symmetric_chain_splits_at_any_dt(k, dt, method):
     system = chain(k)[0].sample(dt, method)
     form = system.staircase_form()
     # "trapezoidal" has a further unknown for the input, and "zoh" has the velocities.
-    steps = {"central": (1,) * (k + 1), "trapezoidal": (1, 2) + (1,) * (k - 1)}
+    steps = {"central": (1,) * (k + 1), "trapezoidal": (1,) * (k + 2)}
     assert form.steps == steps.get(method, (1,) * (2 * k + 2))
     assert form_error(system, form) < 1e-10
     assert response_error(system, form.system) < 1e-9
@@ -213,3 +215,42 @@ def test_the_plot_counts_the_excited_unknowns():
 def test_unsuitable_systems_are_refused(coefficients, error, words):
     with pytest.raises(error, match=words):
         cs.DescriptorSystem2(*coefficients).staircase_form()
+
+
+@pytest.mark.parametrize("dt", [1e-2, 1e-7])
+@pytest.mark.parametrize("seed", seeds(0, 3))
+def test_a_long_chain_of_random_masses(seed, dt):
+    """Its high modes are local, so the far ones are barely driven, and come in close pairs."""
+    masses, springs = np.random.default_rng(seed).uniform(0.5, 2, (2, 21))
+    M, springs = np.diag(np.r_[masses, masses[-2::-1]]), np.r_[springs, springs[::-1]]
+    stretches = np.diff(np.eye(43)[:, 1:-1], axis=0)
+    K = stretches.T @ (springs[:, None] * stretches)
+    for driven, excited in ((20, 21), (0, 41)):
+        model = cs.MechanicalModel(M, 0.02 * M + 0.01 * K, K, B=np.eye(41)[:, [driven]])
+        assert sum(model.sample(dt, "trapezoidal").staircase_form().steps) == excited + 1
+
+
+@pytest.mark.parametrize("elements", [6, 10])
+def test_a_symmetry_that_assembly_noise_breaks_is_a_close_call(elements):
+    M, K = (X.toarray() for X in hermite_beam(elements)[:2])
+    free = np.delete(np.arange(len(M)), [0, 2 * elements])  # simply supported
+    M, K, B = M[free][:, free], K[free][:, free], np.eye(len(M))[free][:, [elements]]
+    noisy, stated = (
+        cs.MechanicalModel(M, 1e-4 * K, K, B=B, Cp=B.T, **tol) for tol in ({}, {"tol": 1e-9})
+    )
+    for call in ("uncontrollable_poles", "unobservable_poles"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            count = len(getattr(noisy, call)())
+        assert (count < 2 * elements) == any(w.category is cs.RankWarning for w in caught)
+        assert len(getattr(stated, call)()) == 2 * elements
+
+
+def test_a_verdict_gets_that_warning_only_if_it_could_change():
+    def pair(*stiffnesses):
+        K = np.diag(stiffnesses)
+        return cs.MechanicalModel(np.eye(len(K)), 0, K, B=np.ones((len(K), 1))).sample(0.1)
+
+    with pytest.warns(cs.RankWarning, match="number of hidden poles"):
+        assert pair(1, 1 + 3e-12).is_controllable()
+    assert not pair(1, 1 + 3e-12, 2, 2).is_controllable()
+    assert pair(1, 1 + 1e-8).is_controllable()

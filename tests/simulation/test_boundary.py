@@ -246,3 +246,16 @@ def test_a_short_period_at_a_fine_step_keeps_its_digits_with_known_values():
     by_harmonics = np.asarray(spring.solve(8, u, periodic=True).states)
     by_march = np.asarray(spring.solve(8, u, known={0: [NAN, NAN]}, periodic=True).states)
     assert (abs(by_march - by_harmonics).max(axis=1) < 1e-12 * abs(by_harmonics).max(axis=1)).all()
+
+
+@pytest.mark.parametrize("name", ["C", "D", "f"])
+def test_a_function_must_have_the_period_of_the_record(name):
+    def wave(n):
+        return 0.3 + 0.1 * np.sin(2 * np.pi * n / 10)
+
+    given = {"A": 1, "B": -0.5, "C": 0.3, "D": 1, "f": 1} | {name: wave}
+    system = cs.DescriptorSystem2(**given)
+    once, twice = (system.solve(samples, 1, periodic=True).states for samples in (10, 20))
+    assert twice == pytest.approx(np.tile(once, 2))
+    with pytest.warns(cs.DescriptorWarning, match=f"not a period .* of {name} at n = 11 differs"):
+        system.solve(11, 1, periodic=True)
