@@ -226,6 +226,7 @@ def block_roots(block: Polynomial, tol: float) -> Spectrum | None:
     of the `METHODS` is tried once, in order:
 
     - "delays kept", if roots at z = 0 were divided out;
+    - "ones kept", if roots at z = 1 were divided out with a pivot that has few digits;
     - "constants kept", if rows or columns of degree zero were eliminated.
     """
     roots = _solve(block, tol)
@@ -262,6 +263,19 @@ def _with_delays_kept(block: Polynomial, deflated: Spectrum, tol: float) -> Spec
     return deflated
 
 
+def _with_ones_kept(block: Polynomial, deflated: Spectrum, tol: float) -> Spectrum:
+    """Solve with the roots at z = 1 left in, and take the others if they are far more accurate."""
+    ones = int(np.count_nonzero(deflated.offsets == 0))
+    is_suspect = ones and deflated.margin < CLOSE_CALL**3
+    whole = _solve(block, tol, keep_ones=True) if is_suspect else None
+    if whole is None or not whole.mismatch <= ACCURATE or len(whole) != len(deflated):
+        return deflated
+    others = whole[np.sort(np.argsort(np.abs(whole.offsets), kind="stable")[ones:])]
+    if CLOSE_CALL * others.relative_errors().max(initial=0) < deflated.relative_errors().max():
+        return replace(Spectrum.joined([others, Spectrum.exact(1, ones)]), margin=deflated.margin)
+    return deflated
+
+
 def _with_constants_kept(block: Polynomial, roots: Spectrum, tol: float) -> Spectrum:
     """Solve without eliminating the rows and columns of degree zero, if there are any.
 
@@ -281,13 +295,19 @@ def _with_constants_kept(block: Polynomial, roots: Spectrum, tol: float) -> Spec
 METHODS = {
     # For roots that are merely tiny and pass for delays, such as the sampling zeros of many lags.
     "delays kept": _with_delays_kept,
+    # For rigid-body modes that G couples very weakly to the elastic ones.
+    "ones kept": _with_ones_kept,
     # For nearly dependent constraints or wiring, whose elimination drowns the other equations.
     "constants kept": _with_constants_kept,
 }
 
 
 def _solve(
-    block: Polynomial, tol: float, keep_constants: bool = False, keep_delays: bool = False
+    block: Polynomial,
+    tol: float,
+    keep_constants: bool = False,
+    keep_delays: bool = False,
+    keep_ones: bool = False,
 ) -> Spectrum | None:
     """Find the roots of a square block once, or return None if ranks find it singular."""
     pencil, delays = polynomial.without_evident_delays(block)
@@ -312,7 +332,9 @@ def _solve(
         return None
     series = reversal(finite.series, finite.degrees)
     tester = RankTester.of_rounding(tol)
-    at_one = divide_out_root(shifted(series, 1 - centre), finite.degrees, tester)
+    at_one: polynomial.Division | None = polynomial.Division(series, finite.degrees, [])
+    if not keep_ones:
+        at_one = divide_out_root(shifted(series, 1 - centre), finite.degrees, tester)
     if at_one is None:
         return None
     if at_one.steps:

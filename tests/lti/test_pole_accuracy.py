@@ -145,9 +145,14 @@ def test_a_free_gyroscopic_model_whose_null_spaces_almost_agree(seed, noise):
     squares, spin = rng.uniform(1, 9, 6 - rigid), rng.standard_normal((6 - rigid, 6 - rigid))
     K, turned = elastic * squares @ elastic.T, elastic + noise * rng.standard_normal(elastic.shape)
     G = turned @ spin @ turned.T
-    poles = cs.MechanicalModel(np.eye(6), G - G.T, (K + K.T) / 2).poles()
+    model = cs.MechanicalModel(np.eye(6), G - G.T, (K + K.T) / 2)
+    poles = model.poles()
     first_order = np.block([[0 * spin, np.eye(6 - rigid)], [-np.diag(squares), spin.T - spin]])
     expected = 1j * np.sort(np.linalg.eigvals(first_order).imag)
     moving = poles[poles != 0]
     assert len(poles) == 12
     assert moving[np.argsort(moving.imag)] == pytest.approx(expected, rel=1e-7)
+    if noise > 1e-12:  # below that, a pole at z = 1 can be a close call
+        z = model.sample(0.01, "trapezoidal").poles()
+        rates = 200 * ((z - 1) / (z + 1))[(z != 0) & (z != 1)]
+        assert rates[np.argsort(rates.imag)] == pytest.approx(expected, rel=1e-7)
