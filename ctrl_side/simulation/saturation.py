@@ -15,6 +15,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..errors import NotUniqueError
+from ..linalg.graphs import upper_triangular_order
 from ..linalg.matrices import Array
 from ..linalg.thresholds import CANCELLED, ROUNDING
 from .request import Limits
@@ -207,7 +208,7 @@ class _Lifted:
         self.without_limits = np.vstack([free, end]).T.copy()  # to u and the next piece's state
 
         self.moduli = [np.abs(matrix) for matrix in (*loop[:3], loop.solver.inverse)]
-        self.copied = np.argwhere(loop.next_state[:, :size] == 1)[::-1]  # (state, its source)
+        self.copies = _copies(self.moduli[0][:, :size])
 
     def run(self, start: Array, signal: list[Array], outputs: Array, u: Array) -> Array | None:
         """Fill in `outputs` and `u`, and return the state after them.
@@ -320,16 +321,32 @@ class _Lifted:
         sizes[:size] = np.maximum(sizes[:size], np.abs(columns[:size]))
         sizes = np.maximum.accumulate(sizes.reshape(-1, *data.shape[:2]), 1).reshape(last.shape)
         to_state, to_output, to_command, to_u = self.moduli
-        terms = to_state @ sizes
-        for copy, source in self.copied:
-            terms[copy] = np.maximum(terms[copy], terms[source])  # it inherits rounding
+        # A seam is summed apart from u, so a state that takes u over may differ by its rounding.
+        terms = to_state @ sizes + to_state[:, -self.inputs :] @ (to_u @ to_command @ sizes)
+        for copy, source in self.copies:  # it inherits rounding
+            terms[copy] = np.maximum(terms[copy], to_state[copy, source] * terms[source])
         sizes[:size] = np.maximum(sizes[:size], terms)
+        delayed = np.unique(self.copies[:, 0])
+        terms = np.maximum(terms, to_state[:, delayed] @ sizes[delayed])  # and hands it on
         scales = [terms, to_output @ sizes, to_command @ sizes, to_u @ to_command @ sizes]
         allowed = ROUNDING * max(size, 1)  # longer sums round more
         return all(
             (np.abs(ours - theirs) <= allowed * scale).all()
             for ours, theirs, scale in zip(found, expected, scales, strict=True)
         )
+
+
+def _copies(moduli: Array) -> Array:
+    """Return the pairs (state, source) where one takes the other over, as in a delay line.
+
+    A source comes before the states that copy it.
+    """
+    links = (moduli == 1) | ((moduli > 0) & (np.count_nonzero(moduli, axis=1) == 1)[:, None])
+    np.fill_diagonal(links, False)
+    if not links.any():
+        return np.zeros((0, 2), int)
+    order = upper_triangular_order(links)[::-1]
+    return order[np.argwhere(links[np.ix_(order, order)])]
 
 
 def _sources(loop: CutLoop, reading: Array) -> Array:

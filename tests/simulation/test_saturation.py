@@ -121,6 +121,21 @@ def test_move_beyond_the_limits_in_several_chunks(monkeypatch, pieces):
     assert len(pieces) > 2
 
 
+def test_dead_time_in_the_estimator_keeps_the_pieces_long(monkeypatch, pieces):
+    """Its delay line holds u less the reference, which cancels, and hands the rounding on."""
+    monkeypatch.setattr(run, "_VALUES_PER_CHUNK", 20_000)
+    rng, dt = np.random.default_rng(0), 1e-5
+    plant = cs.MechanicalModel(1, 0.3, -20, 1).sample(dt, delay=2.3 * dt)
+    controller = plant.lqg(Qy=1e4, QN=1, RN=1e-6)
+    r = rng.normal(size=(1, 5, 1)).repeat(2000, axis=2)
+    simulate = partial(plant.simulate, 2000, r, feedback=controller, limits=(-1, 1))
+    found, expected = simulate(), one_step_at_a_time(simulate)
+    assert_close(found.y, expected.y)
+    assert_close(found.u, expected.u)
+    assert len(pieces) > 5
+    assert min(pieces) > 30
+
+
 def test_wrong_run_is_caught_by_the_residual(monkeypatch):
     original = saturation.LimitedLoop.run
 
