@@ -31,7 +31,6 @@ _MOST_RAISES = 14
 _PROBE = _RATIO**-6  # a step this far below the first window looks for detail that it passes over
 _DEEP_PROBES = _RATIO ** -np.arange(9.0, 19, 3)  # these are first tried on all variables at once
 _SCATTERED = np.sin(np.arange(12.0)) / 4  # uneven, so that they keep in step with no staircase
-_COARSEST_ROUNDING = 1e-5  # of single precision, beside a row's change over the first window
 _STEADY = 1.2  # the spread of factors that count as the same
 _SAFETY = 4.0  # a misfit is one sample of the rounding, and may be small by chance
 
@@ -87,7 +86,7 @@ def differentiate(function: Function, sizes: Array, terms: Array | float = 0.0) 
         rounding = np.maximum(rounding, EPSILON * slopes @ sizes)
         row_sizes = rounding / EPSILON + changes
         for index, ladder in enumerate(ladders):
-            found = ladder.best(rounding, row_sizes)
+            found = ladder.best(rounding)
             value[:, index], error[:, index], noise[:, index], steps[index] = found
             kinks[:, index] = ladder.kinks(row_sizes) | ~np.isfinite(error[:, index])
     return Derivative(Estimate(value, error).cleaned(), steps, max_abs(noise, 1), kinks)
@@ -246,38 +245,31 @@ class _Ladder:
         """Raise the bottom of each row above the steps that a large hidden term has absorbed.
 
         They fit perfectly, with a part of the slope missing. Above them the misfit leaps, as it
-        does at the end of a dead zone. But only rounding keeps the function as rough further out.
+        does at the end of a dead zone, or at the next point of a table. But only rounding makes a
+        staircase: further out it is still rough, and its treads still lack that part of the slope.
         """
-        steps, _, misfits, changes = self._windows
+        steps, derivatives, misfits, changes = self._windows
         leaps = thresholds.NOISE_CEILING * misfits[1:] > misfits[:-1] + EPSILON * changes[:-1]
         for level in np.flatnonzero(leaps.any(axis=1)):
-            # The leap lies below the last step of the next window.
-            edge, pairs = self.steps[level + _WINDOW], np.array(self._pairs[level:][: _WINDOW + 1])
-            slope = pairs[-2] * _RATIO
-            jump = max_abs(pairs[-1] - slope, 0)
-            roughness = self._roughness(_RATIO**2 * edge)
-            is_absorbed = leaps[level] & (thresholds.CLOSE_CALL * roughness > jump)
-            self._bottoms[is_absorbed] = np.maximum(
-                self._bottoms[is_absorbed], min(edge, steps[-1, 0])
-            )
-            self._quanta[is_absorbed] = np.maximum(self._quanta, roughness)[is_absorbed]
+            edge, short = self.steps[level + _WINDOW], self.steps[level]  # the leap is below `edge`
+            points = _RATIO**2 * edge * (1 + _SCATTERED)
+            pairs = np.array([self._pair(point) for point in points])  # (point, side, row)
+            beside = np.array([self._pair(point + short) for point in points])
+            inner = np.array([derivatives[level], -derivatives[level]])
+            treads = np.median(np.abs((beside - pairs) / short - inner), axis=(0, 1))
+            chords = np.median(np.abs(pairs / points[:, None, None] - inner), axis=(0, 1))
+            smooth = np.linalg.qr(np.vander(_SCATTERED, _WINDOW + 1)).Q
+            roughness = max_abs(pairs - np.tensordot(smooth @ smooth.T, pairs, 1), 0).min(axis=0)
+            is_absorbed = leaps[level] & (thresholds.CLOSE_CALL * treads < chords)
+            is_absorbed &= roughness > thresholds.RESOLVED * chords * edge
+            self._bottoms = np.maximum(self._bottoms, is_absorbed * min(edge, steps[-1, 0]))
+            self._quanta = np.maximum(self._quanta, np.where(is_absorbed, roughness, 0.0))
 
-    def _roughness(self, step: float) -> Array:
-        """Return how far the function is from a smooth curve round this step, on both sides."""
-        pairs = np.array([self._pair(step * (1 + offset)) for offset in _SCATTERED])
-        smooth = np.linalg.qr(np.vander(_SCATTERED, _WINDOW + 1)).Q
-        return max_abs(pairs - np.tensordot(smooth @ smooth.T, pairs, 1), 0).min(axis=0)
-
-    def best(self, rounding: Array, row_sizes: Array) -> tuple[Array, Array, Array, float]:
+    def best(self, rounding: Array) -> tuple[Array, Array, Array, float]:
         """Return the derivatives, their errors, the rounding in the rows, and one step for all."""
         steps, derivatives, misfits, changes = self._windows
         rows = np.arange(len(rounding))
-        # The smallest steps may not change a rounded function at all. The first change shows that
-        # rounding, unless it is so large that it is the end of a dead zone.
-        distances = np.abs(self._pairs).max(axis=1)
-        quantum = distances[np.argmax(distances > 0, axis=0), rows]
-        is_rounded = (distances[0] == 0) & (quantum <= _COARSEST_ROUNDING * row_sizes)
-        noise = rounding + self._quanta + np.where(is_rounded, quantum, 0.0)
+        noise = rounding + self._quanta
         # Large steps can fit well by passing over detail, so a misfit counts for all above it.
         misfits = np.maximum.accumulate(misfits, axis=0)
         errors = _SAFETY * (misfits + noise + EPSILON * changes) / steps

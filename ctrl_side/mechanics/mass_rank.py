@@ -145,8 +145,13 @@ def _annihilated(matrix: Matrix, left: Combinations, right: Combinations) -> Mat
 
 
 def _residual(found: Combinations, matrix: Matrix) -> Matrix:
-    """Return what the combinations of rows, which should vanish, leave of the matrix."""
-    return _above_rounding(found.weights @ matrix, abs(found.weights) @ abs(matrix))
+    """Return what the combinations of rows, which should vanish, leave of the matrix.
+
+    The rounding of the weights must not fill a zero, where it would pass for a weak coupling.
+    """
+    sums, terms = found.weights @ matrix, abs(found.weights) @ abs(matrix)
+    is_real = (abs(sums) > thresholds.LEAKAGE * terms) + (matrix[found.rows] != 0)
+    return _above_rounding(sums.multiply(is_real), terms)
 
 
 def _above_rounding(change: Matrix, terms: Matrix) -> Matrix:

@@ -310,3 +310,16 @@ def test_narrow_detent_that_leaves_no_trace_further_out(width):
 @pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-7])
 def test_end_of_a_gap_is_not_taken_for_rounding(gap):
     assert stiffness_of(lambda q: 1.3 * q + 50 * (q - np.clip(q, -gap, gap))) == pytest.approx(1.3)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-5, 1e-7])
+def test_backlash_under_a_weight_has_no_stiffness(gap):
+    assert stiffness_of(lambda q: 9.81 + 50 * (q - np.clip(q, -gap, gap))) == 0
+
+
+@pytest.mark.parametrize("spacing", [1e-2, 1e-3, 1e-4])
+def test_uneven_table_is_not_taken_for_rounding(spacing):
+    x = spacing * (np.arange(-300, 300) + 0.4)
+    y = x * (1 + 0.2 * np.sin(np.arange(600.0) ** 2))
+    found = stiffness_of(lambda q: 9.81 + np.interp(q, x, y))
+    assert found == pytest.approx((y[300] - y[299]) / spacing, rel=1e-6)

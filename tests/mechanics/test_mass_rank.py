@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, sparse
+from skfem import Basis, BilinearForm, ElementHex1, MeshHex
 
 from ctrl_side import MechanicalModel, RankWarning
 from tests.corpus.forms import printed
@@ -119,3 +120,13 @@ def test_a_printed_velocity_sensor_on_a_mass_reads_nothing_of_what_has_none():
     M, K = np.diag([1, 2, 3, 0]), 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1)
     M, K, B, Cv = (printed(X, 7) for X in (Q.T @ M @ Q, Q.T @ K @ Q, Q[3:].T, Q[:1]))
     assert not MechanicalModel(M, None, K, B, Cv=Cv).to_ss().D.any()
+
+
+def test_damping_in_proportion_to_a_singular_mass_adds_no_poles():
+    """Each cell of a block has its mass at the centre, and the masses have few digits."""
+    mesh = MeshHex.init_tensor(np.linspace(0, 1, 9), *2 * [np.linspace(0, 0.2, 3)])
+    centres = Basis(mesh, ElementHex1(), quadrature=(np.full((3, 1), 0.5), np.ones(1)))
+    M = BilinearForm(lambda u, v, _: 7800 * u * v).assemble(centres).toarray()
+    model = MechanicalModel(M, 3 * M, np.eye(len(M)))
+    assert model.poles().shape == (2 * mesh.nelements,)
+    assert not model.M[M == 0].any()
