@@ -215,7 +215,7 @@ class EntryErrors(NamedTuple):
             printed = cls._in_digits(block)
             unbalanced = cls._in_balance(block) if by_balance else None
             if by_balance and printed and not printed.is_certain:
-                printed = printed._replace(is_certain=printed.unbalance(block))
+                printed = printed._replace(is_certain=printed.show_in_forces(block))
             if printed is None or unbalanced is None:
                 return printed or unbalanced
             # A product with a typed factor has more digits than it has precision, but not all.
@@ -318,7 +318,7 @@ class EntryErrors(NamedTuple):
         surplus = np.maximum(lengths - _ROUND_DIGITS, 0).sum()
         return cls(5 * 10.0**-digits, digits, bool(surplus >= _TELLING_DIGITS))
 
-    def unbalance(self, matrix: Matrix) -> bool:
+    def show_in_forces(self, matrix: Matrix) -> bool:
         """Tell whether a translation leaves forces as small as these errors all over the mesh."""
         translations, imbalance = _imbalance(matrix)
         is_noise = (np.abs(imbalance) > ROUNDING) & (np.abs(imbalance) <= self.relative)

@@ -82,7 +82,7 @@ def _errors_behind_factor(
     errors = EntryErrors.behind_factor(K)
     if errors is None or (shown and not shown.is_guess and shown.relative >= errors.relative):
         return None
-    if errors.unbalance(K):
+    if errors.show_in_forces(K):
         return errors._replace(is_certain=True)
     try:
         found = _energies(ScaledMechanism(mechanism), errors, is_condensed, most=0)

@@ -192,18 +192,18 @@ class _Lifted:
         to_end = plant @ powers.to_last_step()
         self.over_part = np.hstack([to_end.T, to_outputs.reshape(len(to_outputs), -1)])
 
-        self.from_given = to_commands[:, :given].mT.reshape(-1, given)
-        from_inputs = to_commands[:, given:].transpose(2, 0, 1).copy()  # (step, input, inputs)
-        own = np.eye(inputs * length).reshape(inputs, length, -1).swapaxes(0, 1)
+        # Inputs are found step by step, so in these matrices those of a step lie together.
+        self.from_given = to_commands[:, :given].transpose(2, 0, 1).reshape(inputs * length, given)
+        on_u = to_commands[:, given:].reshape(inputs, inputs, length, length).transpose(3, 0, 2, 1)
         # With the identity added, a step's rows read its own command and the inputs before it.
-        rows = from_inputs + own
+        rows = (on_u + np.eye(inputs * length).reshape(on_u.shape)).reshape(length, inputs, -1)
         self.from_earlier = loop.solver.inverse @ rows if loop.solver.clipping_suffices else rows
 
         # Close the loop without limits, by forward substitution.
         closing = np.eye(inputs * length)
-        for step, own_rows in enumerate(loop.solver.inverse @ rows):
-            closing[step::length] = own_rows @ closing
-        free = closing @ self.from_given
+        for block, own in zip(closing.reshape(rows.shape), loop.solver.inverse @ rows, strict=True):
+            block[:] = own @ closing
+        free = closing.reshape(rows.shape).swapaxes(0, 1).reshape(closing.shape) @ self.from_given
         end = self.to_next_piece[:, :given] + self.to_next_piece[:, given:] @ free
         self.without_limits = np.vstack([free, end]).T.copy()  # to u and the next piece's state
 
@@ -262,11 +262,11 @@ class _Lifted:
             both += state @ on_state
             is_beyond = (both < low) | (both > high)
             if np.count_nonzero(is_beyond):
-                traces = np.flatnonzero(is_beyond.any(axis=1))
+                traces = is_beyond.any(axis=1).nonzero()[0]
                 clipped = data[piece, traces]
                 clipped[:, : self.size] = state[traces]
                 clipped[:, self.given :] = inputs[piece, traces]
-                self._saturate(clipped, int((np.nonzero(is_beyond)[1] % self.length).min()))
+                self._saturate(clipped, int((is_beyond.nonzero()[1] % self.length).min()))
                 inputs[piece, traces] = clipped[:, self.given :]
                 end[traces] = clipped @ self.to_next_piece.T
             state = end
@@ -281,8 +281,9 @@ class _Lifted:
         low, high = solver.limits
         # These commands lack the effect of the piece's inputs, and turn into inputs in place.
         work = self.from_given @ data[:, : self.given].T
-        by_step = work.reshape(self.inputs, -1, traces).swapaxes(0, 1)
-        by_step[:first] = data[:, self.given :].reshape(traces, self.inputs, -1).T[:first]
+        inputs = data[:, self.given :].reshape(traces, self.inputs, -1).T  # a view
+        by_step = work.reshape(inputs.shape)
+        by_step[:first] = inputs[:first]
         steps = zip(self.from_earlier[first:], by_step[first:], strict=True)
         if not solver.clipping_suffices:
             for rows, u in steps:
@@ -300,7 +301,7 @@ class _Lifted:
             low, high = (limit[:, None].repeat(traces, axis=1) for limit in (low, high))
             for rows, u in steps:
                 np.minimum(np.maximum(rows.dot(work), low), high, out=u)
-        data[:, self.given :] = work.T
+        inputs[:] = by_step
 
     def _pieces_meet(self, data: Array, seams: Array, last_outputs: Array) -> bool:
         """Return whether the last step of each piece is a step of the loop itself, to rounding.
