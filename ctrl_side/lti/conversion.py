@@ -22,6 +22,7 @@ from .roots import Spectrum, finite_roots
 from .transfer import limit_at, response_at
 
 _CHECKED_MODES = 8  # from the slowest to the fastest
+_LEAST_DAMPING = 0.02  # a sharper resonance is checked as if it had this damping ratio
 _BESIDE = 0.1  # of its distance from 1: how near to a mode a conversion is checked
 
 
@@ -145,7 +146,7 @@ class Samples:
         slowest = abs(modes[0])
         offsets = modes[chosen] + _BESIDE * np.abs(modes[chosen]) * np.exp(0.4j)
         if thorough:
-            offsets = np.append(offsets, slowest * 0.3j)
+            offsets = np.concatenate([offsets, [slowest * 0.3j], _peaks(modes[chosen], continuous)])
         if not continuous:  # near the origin a chain of delays would drown everything else
             offsets[np.abs(1 + offsets) < 0.5] = np.exp(2j) - 1
         if every.all():  # there is a static gain
@@ -175,6 +176,15 @@ class Samples:
             allowed = np.where(known, np.minimum(self.unavoidable, SENSITIVE * sizes), self.bounds)
             errors = ((np.abs(found - self.values) - allowed) / sizes)[:, known.any(axis=0)]
         return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max(initial=0.0))
+
+
+def _peaks(modes: Array, continuous: bool) -> Array:
+    """Return the offsets of the resonance peaks, where an error in a pole shows most."""
+    modes = modes[np.abs(modes.imag) > np.abs(modes.real)]
+    outward = np.ones(len(modes)) if continuous else np.exp(1j * np.angle(1 + modes))
+    depths = -modes.real if continuous else 1 - np.abs(1 + modes)
+    is_sharp = np.abs(depths) < _BESIDE * np.abs(modes)
+    return (modes + outward * np.maximum(depths, _LEAST_DAMPING * np.abs(modes)))[is_sharp]
 
 
 def _fraction(problem: Problem, samples: Samples, output: int, input: int) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Conversions to python-control's types, against the system's own response."""
 
+import warnings
+
 import control
 import numpy as np
 import pytest
@@ -180,6 +182,22 @@ def test_polynomials_that_lose_a_faint_value_say_so():
     with pytest.warns(cs.AccuracyWarning, match="polynomials"):
         fraction = arm.to_tf()
     assert abs(fraction.dcgain()[3, 4] / arm.dcgain()[3, 4] - 1) > 1e-6
+
+
+def test_polynomials_are_right_at_resonances_or_say_so():
+    """An error in a pole shows most at its peak. The reference is the scheme's own formula."""
+    K, unit, silent = 2 * np.eye(4) - np.eye(4, k=1) - np.eye(4, k=-1), np.eye(4), 0
+    for dt in np.geomspace(0.09, 0.2, 30):
+        system = cs.from_dae(unit, 0.02 * unit, K, unit[:, :1], Cp=unit[-1], dt=dt)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fraction = system.to_tf()
+        if not caught:
+            silent += 1
+            z = np.exp(2j * np.arcsin(dt * np.sqrt(np.linalg.eigvalsh(K)[0]) / 2))
+            dynamic = (z - 2 + 1 / z) / dt**2 + 0.02 * (z - 1 / z) / (2 * dt)
+            assert abs(fraction(z) / np.linalg.inv(dynamic * unit + K)[-1, 0] - 1) < 1e-6
+    assert 0 < silent < 30
 
 
 @pytest.mark.parametrize("shift", [1, 2])
