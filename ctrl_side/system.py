@@ -977,6 +977,7 @@ class DescriptorSystem2(LinearModel):
         DescriptorSystem2
             The same equations with A and C exchanged, and `input_shift` 2 - s. With a horizon of H
             equations, the new x(n0 + k) is the old x(n0 + H + 1 - k), and likewise for u.
+            If the outputs have both Cv and Du, a copy of u follows x among the unknowns.
         """
         system = self._derived(reversed_model(self._model), "reversed")
         system._operating_point = None  # a steady motion would run the other way
