@@ -209,10 +209,10 @@ def _multipliers_of(repeated: Problem) -> tuple[Multipliers, float]:
 
 
 class _AsGiven(Problem):
-    """A problem in which a term that is tiny at some steps only is known to its own digits.
+    """A problem that takes a coefficient as real where it is tiny at some steps only.
 
-    Elsewhere a term far below the others in its place counts as zero. Over a period, the other
-    steps can undo what it does to a mode.
+    Other analyses count such a coefficient as zero. Here that could lose a multiplier, since the
+    other steps of the period may enlarge the mode again.
     """
 
     has_rounded_zeros = False  # whether such a term is as small as sin(π)

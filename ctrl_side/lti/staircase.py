@@ -69,7 +69,7 @@ def staircase(problem: Problem) -> Staircase:
     P, others, change = _nonsingular_combination(equations.pencil)
     rows = equilibrate_rows(P.value)
     P, driven, others = P * rows, equations.D * rows, [X * rows for X in others]
-    start, *maps = (_without_rounding(P.solve(X)) for X in (driven, *others))
+    start, *maps = (_with_zeros_restored(P.solve(X)) for X in (driven, *others))
     basis, kept = _excited_subspace(maps, start, tol)
     basis, misfit = _with_exact_zeros(basis, P, others, driven)
     rotation, steps = _hessenberg_basis([T[kept] @ basis for T in maps], start[kept], tol)
@@ -216,7 +216,7 @@ def _with_exact_zeros(
     return basis, misfit
 
 
-def _without_rounding(X: Stochastic) -> Stochastic:
+def _with_zeros_restored(X: Stochastic) -> Stochastic:
     """Restore exact zeros. Larger entries stay even if uncertain, since their errors cancel."""
     is_tiny = np.abs(X.value) < ROUNDING * max_abs(X.value, 0)
     return X * (~is_tiny | X.is_significant(PERTURBATION))

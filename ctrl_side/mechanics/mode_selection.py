@@ -120,7 +120,7 @@ class _Chosen(Undamped):
 
 
 def _aligned(modes: Undamped) -> Undamped:
-    """Turn the shapes of each repeated frequency, so that the signals reach as few as possible."""
+    """Rotate the shapes of each repeated frequency, so that few are driven or measured."""
     scaled, squares, shapes = modes.scaled, np.diag(modes.squares), modes.right.copy()
     reach = (scaled.B.T @ shapes).T
     if scaled.mechanism.sensors is not None and scaled.mechanism.outputs < len(reach.T):
@@ -231,14 +231,14 @@ class _Search:
         effects = np.array([effects[group].max() for group in self.groups])
         while True:
             orders = (np.argsort(-effects, kind="stable"), np.arange(len(self.groups)))
-            chosen = min(map(self._shortest_start, orders), key=np.count_nonzero)
+            chosen = min(map(self._fewest_leading, orders), key=np.count_nonzero)
             trial = self._trial(self._pruned(chosen, effects))
             # A choice that fails here has added the points that rule it out.
             if self.sweep.measure(trial.response).error <= self.error or trial is self.whole:
                 return trial
 
-    def _shortest_start(self, order: Array) -> Array:
-        """Return the shortest start of a list of groups that meets the error, by bisection."""
+    def _fewest_leading(self, order: Array) -> Array:
+        """Return the fewest leading groups in `order` that meet the error, by bisection."""
         too_few, enough = 0, len(order)
         while enough - too_few > 1:
             middle = (too_few + enough) // 2

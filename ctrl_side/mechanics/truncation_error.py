@@ -344,9 +344,9 @@ def modes_up_to(mechanism: Mechanism, frequency: float, wish: float = 1.0) -> Mo
 def _poles(modes: Modes) -> Array:
     """Return the upper pole of each elastic mode, or the slower one if it is overdamped."""
     rates, ratios = (X[modes.frequencies > 0] for X in (modes.frequencies, modes.damping))
-    swinging = rates * (-ratios + 1j * np.sqrt(np.abs(1 - ratios**2)))
-    creeping = -rates * np.sign(ratios) / (np.abs(ratios) + np.sqrt(np.abs(1 - ratios**2)))
-    return np.where(np.abs(ratios) < 1, swinging, creeping)
+    underdamped = rates * (-ratios + 1j * np.sqrt(np.abs(1 - ratios**2)))
+    overdamped = -rates * np.sign(ratios) / (np.abs(ratios) + np.sqrt(np.abs(1 - ratios**2)))
+    return np.where(np.abs(ratios) < 1, underdamped, overdamped)
 
 
 def _first_elastic(mechanism: Mechanism, modes: Modes) -> float:

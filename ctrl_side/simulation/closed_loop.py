@@ -121,7 +121,7 @@ class _LoopStepper:
         self._last_effect: tuple[Array, Array, InputSolver] | None = None
 
     def chunks(self) -> Iterator[tuple[int, Array, Array]]:
-        """Yield the end, x and the applied u of one chunk after another. The x overlap by two."""
+        """Yield each chunk's end, x and applied u. Its x repeats two samples of the one before."""
         window, total = self.plant.start(), self.forcing.samples
         state = _State(window, np.zeros((self.loop.law.order, window.shape[2])))
         length = run.chunk_length(self.forcing.recurrence, self.forcing.request) + 2
@@ -132,10 +132,9 @@ class _LoopStepper:
         if in_pieces and self.loop.limits is not None:
             in_pieces = total >= max(fewest, size**2 // (_ENTRIES_PER_STEP * traces))
             # Shorter chunks stay in the cache. Each is whole pieces and one further step.
-            fewest, length = (
-                LONGEST_PIECE + 1,
-                (length // 4 // LONGEST_PIECE + 1) * LONGEST_PIECE + 1,
-            )
+            pieces = length // (4 * LONGEST_PIECE) + 1
+            length = pieces * LONGEST_PIECE + 1
+            fewest = LONGEST_PIECE + 1
         # The first two steps differ from the rest, so they cannot be part of a run in pieces.
         edges = [0, *range(2 if in_pieces else length, total, length), total]
         earlier = np.zeros((self.forcing.model.shape[1], traces, 0))

@@ -31,6 +31,7 @@ _VARYING_STEPS_PER_CHUNK = 10_000
 _VALUES_PER_BLOCK = 2**16
 _FEWEST_STEPS_PER_BLOCK = 512
 _STEPS_PER_SLAB = 16  # the same for an x that is stored step by step
+_FEW_EQUATIONS = 24  # up to here, a diagonal coefficient is not worth treating apart
 _THIN = 24  # entries in an equation; up to here, a product for each step beats reordering x
 
 
@@ -370,7 +371,7 @@ class Residual:
 
 def _is_diagonal(matrix: Array) -> bool:
     """Tell whether a matrix is diagonal, and large enough for that to save time."""
-    is_large = len(matrix) == matrix.shape[1] > _THIN
+    is_large = len(matrix) == matrix.shape[1] > _FEW_EQUATIONS
     return is_large and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 

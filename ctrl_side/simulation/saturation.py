@@ -1,4 +1,4 @@
-"""Inputs with limits: the algebraic loop of one step, and long runs of a loop that is else linear.
+"""Inputs with limits: the algebraic loop of one step, and long runs of an otherwise linear loop.
 
 Cut open at the limits, such a loop is linear. Over a piece of a few dozen steps, its commands are
 then one matrix times the first state, the signals and the earlier inputs of that piece. This is
@@ -21,7 +21,7 @@ from ..linalg.thresholds import CANCELLED, ROUNDING
 from .request import Limits
 
 LONGEST_PIECE = 64
-"""Its steps. It is halved for a plant that grows fast without its feedback."""
+"""The most steps in a piece. A plant that grows fast without its feedback gets fewer."""
 
 _PART_LENGTH = 16  # steps whose outputs come from one product, whose cost grows with its square
 _FEW_VALUES = 400  # so many samples of signals and inputs in a piece are always cheap
@@ -101,16 +101,16 @@ Stretch = tuple[Array, Array, Array]
 
 
 class LimitedLoop:
-    """Long runs of a cut loop. What is prepared for one stretch serves the later ones too."""
+    """Runs a loop with limits, one chunk after another, and keeps its matrices between chunks."""
 
     def __init__(self, loop: CutLoop) -> None:
         self.loop = loop
         size = len(loop.next_state)
-        # Outputs that read only the state are known a step early. The states that merely hold
-        # them until then are so left out of the pieces.
+        # Outputs without feedthrough can be computed a step early. The states that only store
+        # them for that step are then not needed in the pieces.
         self.lead = int(not loop.output[:, size:].any())
         self.output = loop.output[:, :size] @ loop.next_state if self.lead else loop.output
-        self.is_read = _sources(loop, np.vstack([self.output, loop.command]))[:size]
+        self.is_read = _entries_affecting(loop, np.vstack([self.output, loop.command]))[:size]
         self._x = np.empty(0)  # used again for each stretch, since fresh memory is slow
         self._lifted: dict[tuple[int, bytes], _Lifted] = {}
 
@@ -170,7 +170,8 @@ class _Lifted:
     """A cut loop over a piece of `length` steps.
 
     Its matrices act on a piece's data: the first state, then all steps of each signal, and then
-    all steps of each input. Data are kept as rows, one for each trace.
+    all steps of each input. Data are kept as rows, one for each trace. The state between two
+    pieces is called a seam. Outputs are computed in shorter parts of a piece, which costs less.
     """
 
     def __init__(self, loop: CutLoop, length: int) -> None:
@@ -182,26 +183,27 @@ class _Lifted:
         self.to_next_piece = loop.next_state @ to_last_step
         self.to_end = np.vstack([to_last_step, to_commands[..., -1]]).T
 
-        # A plant that is cut off reads nothing of its controller.
-        used = _sources(loop, loop.output)
+        # With the loop cut open, the outputs do not depend on the controller's states.
+        used = _entries_affecting(loop, loop.output)
         self.plant_states, self.plant_channels = map(np.flatnonzero, np.split(used, [size]))
         plant = loop.next_state[self.plant_states][:, used]
         self.part_length = min(length, _PART_LENGTH)
         powers = _Powers(plant, self.part_length)
         to_outputs = powers.at_each_step(loop.output[:, used]).swapaxes(0, 1)
-        to_end = plant @ powers.to_last_step()
-        self.over_part = np.hstack([to_end.T, to_outputs.reshape(len(to_outputs), -1)])
+        to_next_part = plant @ powers.to_last_step()
+        self.over_part = np.hstack([to_next_part.T, to_outputs.reshape(len(to_outputs), -1)])
 
         # Inputs are found step by step, so in these matrices those of a step lie together.
         self.from_given = to_commands[:, :given].transpose(2, 0, 1).reshape(inputs * length, given)
         on_u = to_commands[:, given:].reshape(inputs, inputs, length, length).transpose(3, 0, 2, 1)
         # With the identity added, a step's rows read its own command and the inputs before it.
         rows = (on_u + np.eye(inputs * length).reshape(on_u.shape)).reshape(length, inputs, -1)
-        self.from_earlier = loop.solver.inverse @ rows if loop.solver.clipping_suffices else rows
+        solved = loop.solver.inverse @ rows  # for the algebraic loop, without limits
+        self.from_earlier = solved if loop.solver.clipping_suffices else rows
 
         # Close the loop without limits, by forward substitution.
         closing = np.eye(inputs * length)
-        for block, own in zip(closing.reshape(rows.shape), loop.solver.inverse @ rows, strict=True):
+        for block, own in zip(closing.reshape(rows.shape), solved, strict=True):
             block[:] = own @ closing
         free = closing.reshape(rows.shape).swapaxes(0, 1).reshape(closing.shape) @ self.from_given
         end = self.to_next_piece[:, :given] + self.to_next_piece[:, given:] @ free
@@ -209,6 +211,7 @@ class _Lifted:
 
         self.moduli = [np.abs(matrix) for matrix in (*loop[:3], loop.solver.inverse)]
         self.copies = _copies(self.moduli[0][:, :size])
+        self.delayed = np.unique(self.copies[:, 0])
 
     def run(self, start: Array, signal: list[Array], outputs: Array, u: Array) -> Array | None:
         """Fill in `outputs` and `u`, and return the state after them.
@@ -322,13 +325,13 @@ class _Lifted:
         sizes[:size] = np.maximum(sizes[:size], np.abs(columns[:size]))
         sizes = np.maximum.accumulate(sizes.reshape(-1, *data.shape[:2]), 1).reshape(last.shape)
         to_state, to_output, to_command, to_u = self.moduli
-        # A seam is summed apart from u, so a state that takes u over may differ by its rounding.
+        # The next state and u come from separate sums, so a state that stores u has its rounding.
         terms = to_state @ sizes + to_state[:, -self.inputs :] @ (to_u @ to_command @ sizes)
-        for copy, source in self.copies:  # it inherits rounding
+        # A delay line passes rounding errors along, and on to the states that read it.
+        for copy, source in self.copies:
             terms[copy] = np.maximum(terms[copy], to_state[copy, source] * terms[source])
         sizes[:size] = np.maximum(sizes[:size], terms)
-        delayed = np.unique(self.copies[:, 0])
-        terms = np.maximum(terms, to_state[:, delayed] @ sizes[delayed])  # and hands it on
+        terms = np.maximum(terms, to_state[:, self.delayed] @ sizes[self.delayed])
         scales = [terms, to_output @ sizes, to_command @ sizes, to_u @ to_command @ sizes]
         allowed = ROUNDING * max(size, 1)  # longer sums round more
         return all(
@@ -338,7 +341,7 @@ class _Lifted:
 
 
 def _copies(moduli: Array) -> Array:
-    """Return the pairs (state, source) where one takes the other over, as in a delay line.
+    """Return the pairs (state, source) in which the state stores the source, as in a delay line.
 
     A source comes before the states that copy it.
     """
@@ -350,7 +353,7 @@ def _copies(moduli: Array) -> Array:
     return order[np.argwhere(links[np.ix_(order, order)])]
 
 
-def _sources(loop: CutLoop, reading: Array) -> Array:
+def _entries_affecting(loop: CutLoop, reading: Array) -> Array:
     """Return a mask of the entries of (state, signal, u) that affect a reading, now or later."""
     used, reads = np.asarray(reading.any(axis=0)), loop.next_state != 0
     while (further := reads[used[: len(reads)]].any(axis=0) & ~used).any():
